@@ -1,0 +1,1 @@
+"""Bytes to updates and back. Files and topics share these decoders."""

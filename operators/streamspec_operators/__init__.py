@@ -1,0 +1,1 @@
+"""The built-in methods. streamspec finds them through entry points."""

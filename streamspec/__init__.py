@@ -1,0 +1,1 @@
+"""Rolling spectral estimates of streamed graphs and matrices."""

@@ -1,0 +1,44 @@
+"""The output record."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+Status = Literal["ok", "unconverged", "undefined", "failed"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """One statistic of one epoch. docs/output.md explains each field."""
+
+    v: int = 1
+    job: str
+    epoch: int
+    stat: str
+    matrix: str
+    method: str
+    seed: int
+    status: Status
+    reason: str | None = None
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+    confidence: float
+    points: list[float] | None = None
+    masses: list[float] | None = None
+    w1_bound: float | None = None
+    bins: dict[str, float] | None = None
+    rows: int | None
+    cols: int | None
+    nnz: int | None
+    updates: int
+    rejected: int
+    window_start: int | None = None
+    window_end: int | None = None
+    cut: dict[str, dict[str, int]]
+    passes: int
+    state_bytes: int
+    seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """The record as it is published: plain values, and never NaN or infinity."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -1,0 +1,43 @@
+"""Updates in columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Updates `(src, dst, weight, time)` as columns of equal length.
+
+    `src` and `dst` are uint64 ids made by `node_ids`, except in the tile layouts, where they are
+    int32 positions. Weights are finite. `time` is seconds since 1970, NaN for an update without
+    one, or None if no update has one.
+    """
+
+    src: NDArray[Any]
+    dst: NDArray[Any]
+    weight: NDArray[np.float64]
+    time: NDArray[np.float64] | None = None
+
+    def __len__(self) -> int:
+        return len(self.src)
+
+    def __getitem__(self, which: slice | NDArray[Any]) -> "Batch":
+        time = None if self.time is None else self.time[which]
+        return Batch(self.src[which], self.dst[which], self.weight[which], time)
+
+    @staticmethod
+    def concatenate(batches: Sequence["Batch"]) -> "Batch":
+        """The updates of `batches` in order; of no batches, an empty one."""
+        if not batches:
+            return Batch(np.empty(0, np.uint64), np.empty(0, np.uint64), np.empty(0))
+        times = [np.full(len(b), np.nan) if b.time is None else b.time for b in batches]
+        return Batch(
+            np.concatenate([b.src for b in batches]),
+            np.concatenate([b.dst for b in batches]),
+            np.concatenate([b.weight for b in batches]),
+            np.concatenate(times) if any(b.time is not None for b in batches) else None,
+        )

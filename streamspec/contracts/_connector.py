@@ -1,0 +1,149 @@
+"""What a connector provides: sources of updates, sinks for estimates, publishers of updates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec._estimate import Estimate
+from streamspec.contracts._batch import Batch
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How the user asked for a source to be read."""
+
+    columns: tuple[str, ...] | None = None
+    """Roles by position: "src", "dst", "weight", "time", or "_" to skip. Already checked."""
+    time_unit: float = 1.0
+    """Seconds in one unit of a numeric time."""
+    follow: bool = False
+    """The source will be read again as it grows, so a half-written last record must wait."""
+    memory: int = 64 << 20
+    """Bytes that one `read` may use for buffers. A chunk should take under an eighth of it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WriteOptions:
+    """How the user asked for a sink or a publisher to write."""
+
+    format: str | None = None
+    """The name of an encoding, or None for the connector's default."""
+    partitions: int | None = None
+    """How many partitions a topic gets if it has to be created."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """What a source says of its updates. It settles the defaults of --matrix and --weights."""
+
+    graph: bool = True
+    """An edge stream, as opposed to a matrix file or row records."""
+    weighted: bool = True
+    """False for a table with no weight column."""
+    shape: tuple[int, int] | None = None
+    """The declared rows and columns, empty ones included."""
+    mirrored: bool = False
+    """One triangle of a symmetric matrix: an update stands for (src, dst) and (dst, src)."""
+
+
+@dataclass(frozen=True)
+class Rejected:
+    """A record that could not be decoded, on a source that must not stop for it."""
+
+    offset: int
+    cause: str
+    data: bytes
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The updates at offsets [start, end) of one partition, in log order.
+
+    The receiver keeps the arrays, so the source must not write to them again.
+    """
+
+    batch: Batch
+    start: int
+    end: int
+    partition: int = 0
+    offsets: NDArray[np.int64] | None = None
+    """The offset of each update's record. None means start, start + 1, and so on."""
+    rejected: Sequence[Rejected] = ()
+
+
+class Source(ABC):
+    """A partitioned log of updates. Where a log has no offsets of its own, they count updates."""
+
+    name: str = "source"
+    """A short name without secrets, the default name of the job."""
+    replayable: bool = True
+    """Whether a range can be read again. If not, `read` is called once and runs to the end."""
+    growing: bool = False
+    """Whether a later `read` may find more."""
+
+    @abstractmethod
+    def read(
+        self, start: Mapping[int, int], end: Mapping[int, int] | None = None
+    ) -> Iterator[Chunk]:
+        """Yield the log from `start` to `end`, each an offset per partition.
+
+        A partition missing from `start` begins at its oldest record. With `end`, only the
+        partitions it names are read. Without, all are, up to what they hold at the call. If part
+        of the range is gone, raise StreamspecError and name it.
+
+        The reader calls this once, or again and again to follow the source. Without a spool the
+        coordinator also calls it for every pass, from its own thread and maybe at the same time.
+        """
+
+    def describe(self) -> Description:
+        """Called once `read` has yielded its first update, or has ended without any."""
+        return Description()
+
+    def close(self) -> None:  # noqa: B027
+        """Called once, when the job ends for any reason. A `read` may still be under way."""
+
+
+class Sink(ABC):
+    """Where estimates go. All calls come from the sink's own thread."""
+
+    @abstractmethod
+    def write(self, estimates: Sequence[Estimate]) -> None:
+        """Deliver one epoch's estimates before returning, or raise StreamspecError."""
+
+    def close(self) -> None:  # noqa: B027
+        """Called once, when the job ends for any reason."""
+
+
+class Publisher(ABC):
+    """Appends updates to a log, for `streamspec publish`."""
+
+    @abstractmethod
+    def send(self, batch: Batch, description: Description) -> None:
+        """Hand over updates. They must leave soon without a further call, and stay in order."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Wait until all that was sent is stored, or raise StreamspecError."""
+
+
+class Connector:
+    """An entry point in the group `streamspec.connectors`.
+
+    Each method returns None for a location that is not this connector's, and raises InputError
+    for one that is but cannot be used. The first line of the docstring shows in `plugins`.
+    """
+
+    fallback: bool = False
+    """Asked only after the others, because it claims whatever looks like a path or an iterable."""
+
+    def source(self, location: object, options: ReadOptions) -> Source | None:
+        return None
+
+    def sink(self, location: str, options: WriteOptions) -> Sink | None:
+        return None
+
+    def publisher(self, location: str, options: WriteOptions) -> Publisher | None:
+        return None

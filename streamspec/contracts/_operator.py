@@ -1,0 +1,150 @@
+"""What an operator provides: folds to run over passes, and answers made from their results."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec._estimate import Status
+from streamspec.contracts._batch import Batch
+
+
+class Layout(Enum):
+    """The form in which a pass hands a fold the matrix. The view is already applied."""
+
+    UPDATES = auto()
+    """Ids, in any order. An entry is the sum of its updates, so the fold must be linear."""
+    ROWS = auto()
+    """Ids. Each entry comes once, and a row is whole and contiguous in one batch."""
+    TILES = auto()
+    """As UPDATES, but positions in `Matrix.row_ids` and `col_ids`, in a cache-friendly order."""
+    TRANSPOSED_TILES = auto()
+    """TILES of the transpose."""
+
+
+class Fold(ABC):
+    """What one pass computes, in bounded state. The result must not depend on the batching."""
+
+    layout: Layout = Layout.UPDATES
+    concurrent: bool = False
+    """Several threads may call `update` at once, on tiles with different rows, without `spawn`."""
+
+    @abstractmethod
+    def update(self, batch: Batch) -> None:
+        """Take in part of the matrix. The arrays are lent: change none, and copy what you keep."""
+
+    @abstractmethod
+    def merge(self, other: Self) -> None:
+        """Take in a spawned fold that saw another part of the pass."""
+
+    @abstractmethod
+    def result(self) -> Any:
+        """Called once, after the last merge. The operator is sent what it returns."""
+
+    def spawn(self) -> Self:
+        """An empty fold like this one, for another thread or worker. Called before any update."""
+        return copy.deepcopy(self)
+
+
+T = TypeVar("T")
+Passes: TypeAlias = Generator[Fold | tuple[Fold, ...], Any, T]
+"""A generator that yields a fold, or a tuple of them, for each pass and is sent the result."""
+
+
+@dataclass(frozen=True)
+class Stat:
+    """A statistic. `logdet:1` has that text, the name "logdet" and the arguments (1.0,)."""
+
+    text: str
+    name: str
+    arguments: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matrix:
+    """What is known of the view before an operator's first pass."""
+
+    view: str
+    rows: int
+    cols: int
+    """Rows and columns include the empty ones that were declared."""
+    nnz: int | None
+    symmetric: bool
+    bounds: tuple[float, float]
+    """They enclose the eigenvalues if the matrix is symmetric, else the singular values."""
+    singular: bool
+    """True if 0 is known to be an eigenvalue. False says nothing."""
+    longest_row: int
+    """An upper bound on the entries in a row or column."""
+    row_ids: NDArray[np.uint64]
+    col_ids: NDArray[np.uint64]
+    """The ids in use, ascending. Only an operator with `indexed` set may rely on them."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """One epoch's work for one operator."""
+
+    stats: tuple[Stat, ...]
+    matrix: Matrix
+    seed: int
+    tolerance: float
+    confidence: float
+    memory: int
+    """Bytes for all of the operator's state."""
+    max_passes: int
+    threads: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cost:
+    """The least that an operator needs for a task, and a rough time to rank it by."""
+
+    memory: int
+    passes: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What an operator found for one statistic. The interval must cover every source of error.
+
+    For a density, give `points`, `masses` and `w1_bound`; the value is then the mean.
+    """
+
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+    status: Status = "ok"
+    reason: str | None = None
+    points: NDArray[np.float64] | None = None
+    masses: NDArray[np.float64] | None = None
+    w1_bound: float | None = None
+
+
+class Operator(ABC):
+    """A method: an entry point in the group `streamspec.operators`, named as --method names it.
+
+    One instance serves a job's epochs in turn on its own thread, so it may keep state between
+    them. If it raises, its statistics are `failed` for that epoch and a new instance takes over.
+    The first line of the docstring shows in `plugins`.
+    """
+
+    stats: ClassVar[frozenset[str]]
+    """The names of the statistics that it can estimate."""
+    indexed: ClassVar[bool] = False
+    """Whether it needs a table of the nodes, as the tile layouts do."""
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, task: Task) -> Cost | str:
+        """What the task would take, or the reason why this method is not valid for it."""
+
+    @abstractmethod
+    def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
+        """Yield folds, at most `task.max_passes` times, and return an answer for each statistic."""

@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import pytest
+
+DATA = Path(os.environ.get("STREAMSPEC_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real graphs and matrices, which is kept outside the repository."""
+    if not DATA.is_dir():
+        pytest.skip("the real data is absent; set STREAMSPEC_DATA to its folder")
+    return DATA
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"A skip is a failure in CI: {report.longrepr}"
+    return report

@@ -1,0 +1,105 @@
+"""JSON records, parsed many at a time.
+
+There are three routes, fastest first. A route that cannot show that every record is exactly one
+JSON value passes all of them on to the next, so joining never repairs or shifts a record.
+"""
+
+import io
+import json
+import secrets
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json
+from numpy.typing import NDArray
+
+from streamspec.contracts import Batch, Description, ReadOptions, node_ids
+from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._formats.record_shapes import NAMES, Unparsed, decode_values
+
+_FEWEST_FOR_ARROW = 64
+
+
+def decode_json(records: Sequence[bytes], options: ReadOptions) -> Decoded:
+    """Decode records that each hold one JSON value. A blank record is a fault."""
+    if len(records) >= _FEWEST_FOR_ARROW and (batch := _edge_objects(records, options)):
+        return Decoded(batch, np.arange(len(batch), dtype=np.int64), (), Description())
+    return decode_values(_parse_together(records) or list(map(_parse, records)), options)
+
+
+def _edge_objects(records: Sequence[bytes], options: ReadOptions) -> Batch | None:
+    """Sound edge objects with the id types of the first, read by Arrow; else None."""
+    first = _parse(records[0])
+    if not isinstance(first, dict) or not any(name in first for name in NAMES["src"]):
+        return None
+    block = b"\n".join(map(bytes.strip, records, [b" \t\r\n"] * len(records)))
+    # "}\n{" cannot occur inside a JSON value. If every line break is one of these, each record
+    # holds one value or more, and the count of rows below shows that none holds two.
+    if not block.count(b"\n") == block.count(b"}\n{") == len(records) - 1:
+        return None
+    # Arrow cannot tell a null from an absent field, and it lets bad UTF-8 through.
+    if b"null" in block or not _is_utf8(block):
+        return None
+    types = {"weight": pa.float64(), "time": pa.float64()}
+    for role in ("src", "dst"):
+        textual = any(isinstance(first.get(name), str) for name in NAMES[role])
+        types[role] = pa.string() if textual else pa.uint64()
+    schema = pa.schema([(name, types[role]) for role in NAMES for name in NAMES[role]])
+    try:
+        table = pyarrow.json.read_json(
+            io.BytesIO(block),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
+            pyarrow.json.ParseOptions(schema, unexpected_field_behavior="ignore"),
+        )
+    except (pa.ArrowException, OverflowError):
+        return None
+    src, dst, weight, time = (pc.coalesce(*table.select(NAMES[role]).columns) for role in NAMES)
+    if len(table) != len(records) or _lacks_an_id(src) or _lacks_an_id(dst):
+        return None
+    weights = np.array(weight.fill_null(1.0))
+    times: NDArray[np.float64] | None = None
+    if time.null_count < len(table):
+        with np.errstate(over="ignore"):
+            times = time.to_numpy() * options.time_unit
+        if np.isfinite(times).sum() + time.null_count != len(table):
+            return None
+    if not np.isfinite(weights).all():
+        return None
+    return Batch(node_ids(src), node_ids(dst), weights, times)
+
+
+def _lacks_an_id(column: Any) -> bool:
+    textual = pa.types.is_string(column.type)
+    return bool(column.null_count or (textual and pc.any(pc.equal(column, "")).as_py()))
+
+
+def _is_utf8(block: bytes) -> bool:
+    with suppress(UnicodeError):
+        return block.isascii() or bool(block.decode())
+    return False
+
+
+def _parse_together(records: Sequence[bytes]) -> list[Any] | None:
+    """Parse all records as one array, in which a number that none of them can know parts them."""
+    fence = secrets.randbits(60)
+    with suppress(ValueError, RecursionError):
+        items: list[Any] = json.loads((b"[%b]" % (b",%d," % fence).join(records)).decode())
+        if len(items) == 2 * len(records) - 1 and items[1::2].count(fence) == len(records) - 1:
+            return items[::2]
+    return None
+
+
+def _parse(record: bytes) -> Any:
+    try:
+        return json.loads(record.decode().removeprefix("\ufeff"))
+    except json.JSONDecodeError as error:
+        problem = error.msg.removesuffix(" at")
+        return Unparsed(f"not valid JSON ({problem} at character {error.pos + 1})")
+    except UnicodeError:
+        return Unparsed("not valid JSON (the text is not UTF-8)")
+    except (ValueError, RecursionError):
+        return Unparsed("the JSON is nested too deeply or has too long a number")

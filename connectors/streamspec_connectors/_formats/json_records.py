@@ -15,20 +15,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
-from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Description, ReadOptions, node_ids
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.record_shapes import NAMES, Unparsed, decode_values
 
 _FEWEST_FOR_ARROW = 64
+_PARSED_TOGETHER = 256
+"""Few enough that one broken record slows only its neighbours."""
 
 
 def decode_json(records: Sequence[bytes], options: ReadOptions) -> Decoded:
     """Decode records that each hold one JSON value. A blank record is a fault."""
     if len(records) >= _FEWEST_FOR_ARROW and (batch := _edge_objects(records, options)):
         return Decoded(batch, np.arange(len(batch), dtype=np.int64), (), Description())
-    return decode_values(_parse_together(records) or list(map(_parse, records)), options)
+    values: list[Any] = []
+    for low in range(0, len(records), _PARSED_TOGETHER):
+        part = records[low : low + _PARSED_TOGETHER]
+        values += _parse_together(part) or map(_parse, part)
+    return decode_values(values, options)
 
 
 def _edge_objects(records: Sequence[bytes], options: ReadOptions) -> Batch | None:
@@ -41,8 +46,8 @@ def _edge_objects(records: Sequence[bytes], options: ReadOptions) -> Batch | Non
     # holds one value or more, and the count of rows below shows that none holds two.
     if not block.count(b"\n") == block.count(b"}\n{") == len(records) - 1:
         return None
-    # Arrow cannot tell a null from an absent field, and it lets bad UTF-8 through.
-    if b"null" in block or not _is_utf8(block):
+    # Arrow takes a null for an absent field, and it lets Inf, -NaN and bad UTF-8 through.
+    if any(word in block for word in (b"null", b"Inf", b"NaN")) or not _is_utf8(block):
         return None
     types = {"weight": pa.float64(), "time": pa.float64()}
     for role in ("src", "dst"):
@@ -61,15 +66,12 @@ def _edge_objects(records: Sequence[bytes], options: ReadOptions) -> Batch | Non
     if len(table) != len(records) or _lacks_an_id(src) or _lacks_an_id(dst):
         return None
     weights = np.array(weight.fill_null(1.0))
-    times: NDArray[np.float64] | None = None
-    if time.null_count < len(table):
-        with np.errstate(over="ignore"):
-            times = time.to_numpy() * options.time_unit
-        if np.isfinite(times).sum() + time.null_count != len(table):
-            return None
-    if not np.isfinite(weights).all():
+    with np.errstate(over="ignore"):
+        times = time.to_numpy() * options.time_unit
+    if np.isinf(weights).any() or np.isinf(times).any():
         return None
-    return Batch(node_ids(src), node_ids(dst), weights, times)
+    timed = time.null_count < len(table)
+    return Batch(node_ids(src), node_ids(dst), weights, times if timed else None)
 
 
 def _lacks_an_id(column: Any) -> bool:

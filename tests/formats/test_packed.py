@@ -1,0 +1,91 @@
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamspec.contracts import Batch, Description, ReadOptions
+from streamspec_connectors._formats import packed
+
+# Topics outlive releases: these bytes must stay readable for good.
+FORMAT_1 = (
+    b"\x88\xaastreamspec\x01\xa5graph\xc2\xa8mirrored\xc3\xa5shape\x92\xcd\x01\x2c\xcd\x01\x2c"
+    b"\xa3src\x92\xa2u2\xc4\x04\x01\x00\x2b\x01"
+    b"\xa3dst\x92\xa2u1\xc4\x02\x01\x02"
+    b"\xa6weight\x92\xa2f4\xc4\x08\x00\x00\x00\x3f\x00\x00\x00\xc0"
+    b"\xa4time\x92\xa2i4\xc4\x08\x00\xf1\x53\x65\x01\xf1\x53\x65"
+)
+
+
+def decode(*records):
+    return packed.decode_packed(records, ReadOptions(time_unit=0.001))
+
+
+def test_a_batch_of_format_1_is_read_and_written_unchanged():
+    decoded = decode(FORMAT_1)
+    batch = decoded.batch
+    assert (batch.src.tolist(), batch.dst.tolist()) == ([1, 299], [1, 2])
+    assert (batch.weight.tolist(), batch.time.tolist()) == ([0.5, -2], [1700000000, 1700000001])
+    assert decoded.description == Description(graph=False, mirrored=True, shape=(300, 300))
+    assert packed.encode_packed(batch, decoded.description) == FORMAT_1
+
+
+IDS = st.integers(0, 2**64 - 1) | st.integers(0, 300)
+NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**33), 2**33)
+
+
+@settings(deadline=None)
+@given(
+    st.lists(st.tuples(IDS, IDS, NUMBERS, NUMBERS | st.just(np.nan)), max_size=4),
+    st.builds(
+        Description, graph=..., weighted=..., mirrored=..., shape=st.none() | st.tuples(IDS, IDS)
+    ),
+)
+def test_any_batch_survives_exactly_and_within_the_stated_size(rows, description):
+    types = (np.uint64, np.uint64, float, float)
+    columns = [np.array([row[i] for row in rows], kind) for i, kind in enumerate(types)]
+    record = packed.encode_packed(Batch(*columns), description)
+    decoded = decode(record)
+    batch = decoded.batch
+    times = np.full(len(rows), np.nan) if batch.time is None else batch.time
+    for found, sent in zip((batch.src, batch.dst, batch.weight, times), columns, strict=True):
+        np.testing.assert_array_equal(found, sent, strict=True)
+    assert decoded.description == description
+    assert len(record) <= packed.MOST_BYTES_OF_HEADER + packed.MOST_BYTES_PER_UPDATE * len(rows)
+
+
+def test_small_ids_with_unit_weights_take_four_bytes_an_update():
+    ids = np.arange(10_000, dtype=np.uint64)
+    assert len(packed.encode_packed(Batch(ids, ids, np.ones(10_000)), Description())) < 40_050
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"streamspec": 2, "novelty": 1}, "version 2, but this streamspec reads only up to 1"),
+        ({"streamspec": "1"}, "no valid format version"),
+        ({"streamspec": True}, "no valid format version"),
+        ({"wieght": 1}, "unknown key 'wieght'"),
+        ({"src": None}, '"src"'),
+        ({"src": ["f8", bytes(16)]}, '"src"'),
+        ({"dst": ["u2", bytes(3)]}, '"dst"'),
+        ({"dst": ["u1", "ab"]}, '"dst"'),
+        ({"time": ["i1", bytes(3)]}, "unequal length"),
+        ({"weight": ["f8", np.array([1, np.nan], "<f8").tobytes()]}, "not finite"),
+        ({"time": ["f8", np.array([1, np.inf], "<f8").tobytes()]}, "infinite time"),
+        ({"graph": 1}, '"graph"'),
+        ({"shape": [3, -1]}, '"shape"'),
+        ({"shape": [3]}, '"shape"'),
+    ],
+)
+def test_an_invalid_batch_is_a_fault_and_spares_its_neighbours(changes, cause):
+    decoded = decode(FORMAT_1, msgpack.packb(msgpack.unpackb(FORMAT_1) | changes), FORMAT_1)
+    [(index, found)] = decoded.faults
+    assert index == 1
+    assert cause in found
+    assert decoded.records.tolist() == [0, 0, 2, 2]
+
+
+def test_a_batch_cut_short_anywhere_is_a_fault():
+    decoded = decode(*(FORMAT_1[:length] for length in range(len(FORMAT_1))))
+    assert (len(decoded.faults), len(decoded.batch)) == (len(FORMAT_1), 0)

@@ -1,0 +1,31 @@
+"""Kafka topics. The client library is imported only once a location proves to be one."""
+
+from streamspec.contracts import Connector, Publisher, ReadOptions, Sink, Source, WriteOptions
+from streamspec_connectors._kafka.url import parse_url
+
+__all__ = ["KafkaConnector"]
+
+
+class KafkaConnector(Connector):
+    """Kafka topics, as kafka://host:port[,host:port]/topic."""
+
+    def source(self, location: object, options: ReadOptions) -> Source | None:
+        if not (url := parse_url(location)):
+            return None
+        from streamspec_connectors._kafka.source import KafkaSource
+
+        return KafkaSource(url, options)
+
+    def sink(self, location: str, options: WriteOptions) -> Sink | None:
+        if not (url := parse_url(location)):
+            return None
+        from streamspec_connectors._kafka.sink import KafkaSink
+
+        return KafkaSink(url, options)
+
+    def publisher(self, location: str, options: WriteOptions) -> Publisher | None:
+        if not (url := parse_url(location)):
+            return None
+        from streamspec_connectors._kafka.publisher import KafkaPublisher
+
+        return KafkaPublisher(url, options)

@@ -1,0 +1,109 @@
+import json
+import subprocess
+import time
+from contextlib import closing
+
+import msgpack
+import pytest
+from kafka.admin import ConfigResource, ConfigResourceType
+
+from streamspec.contracts import Estimate, InputError, StreamspecError, WriteOptions
+from streamspec_connectors._kafka import KafkaConnector
+from tests.kafka.clients import consume, name
+
+YEAR_2001 = 1_000_000_000_000
+
+
+def estimate(**fields):
+    usual = {"job": "roads", "epoch": 0, "stat": "logdet:1", "matrix": "raw", "method": "exact"}
+    usual |= {"seed": 0, "status": "ok", "value": 1.5, "confidence": 0.95, "rows": 2, "cols": 2}
+    usual |= {"nnz": 2, "updates": 2, "rejected": 0, "cut": {"0": {"start": 0, "end": 2}}}
+    return Estimate(**usual | {"passes": 1, "state_bytes": 8, "seconds": 0.1} | fields)
+
+
+def open_sink(url, **options):
+    return closing(KafkaConnector().sink(url, WriteOptions(**options)))
+
+
+def warnings(caplog):
+    return [record.getMessage() for record in caplog.records if record.name == "streamspec"]
+
+
+@pytest.mark.parametrize(("format", "parse"), [(None, json.loads), ("msgpack", msgpack.unpackb)])
+def test_each_estimate_is_a_keyed_record_by_the_time_write_returns(broker, format, parse):
+    url, estimates = broker.topic(), [estimate(), estimate(stat="density", bins={"b0": 1.0})]
+    with open_sink(url, format=format) as sink:
+        sink.write(estimates)
+        records = consume(url)
+    assert [record.key for record in records] == [b"roads/logdet:1", b"roads/density"]
+    assert [parse(record.value) for record in records] == [e.to_dict() for e in estimates]
+
+
+def test_a_missing_topic_is_created_to_keep_old_windows_and_large_densities(broker, caplog):
+    url = broker.unused_url()
+    with open_sink(url) as sink:
+        sink.write([estimate(window_end=YEAR_2001, points=[1 / 3] * 100_000)])
+    [record] = consume(url)
+    assert record.timestamp == YEAR_2001
+    assert len(record.value) > 1 << 20
+    with broker.admin() as admin:
+        configs = admin.describe_configs([ConfigResource(ConfigResourceType.TOPIC, name(url))])
+    assert configs["topic"][name(url)]["retention.ms"]["value"] == "-1"
+    assert not warnings(caplog)
+
+
+def test_a_window_end_that_the_broker_would_refuse_gives_way_to_now(broker):
+    url = broker.topic(message_timestamp_before_max_ms=86_400_000)
+    now = int(1000 * time.time())
+    accepted, refused = [now - 3_600_000, now + 600_000], [None, -5, YEAR_2001, now + 7_200_000]
+    with open_sink(url) as sink:
+        sink.write([estimate(window_end=end) for end in accepted + refused])
+    stamps = [record.timestamp for record in consume(url)]
+    assert stamps[:2] == accepted
+    assert [now <= stamp <= 1000 * time.time() for stamp in stamps[2:]] == [True] * 4
+
+
+def test_a_topic_that_would_expire_the_estimates_gives_one_warning(broker, caplog):
+    with open_sink(broker.topic(retention_ms=3_600_000)) as sink:
+        sink.write([estimate(window_end=int(1000 * time.time()))])
+        assert not warnings(caplog)
+        for _ in range(2):
+            sink.write([estimate(window_end=YEAR_2001)])
+    [warning] = warnings(caplog)
+    assert "retention.ms" in warning
+
+
+def test_a_record_over_the_topics_limit_is_an_error_with_its_cure(broker):
+    with open_sink(broker.topic(max_message_bytes=2000)) as sink:
+        sink.write([estimate()] * 20)
+        with pytest.raises(StreamspecError, match=r"max\.message\.bytes"):
+            sink.write([estimate(points=[0.125] * 1000)])
+
+
+def test_a_record_that_the_broker_refuses_fails_the_write(broker):
+    url = broker.topic()
+    with open_sink(url) as sink, broker.admin() as admin:
+        stricter = {"message.timestamp.before.max.ms": "1000"}
+        admin.alter_configs([ConfigResource(ConfigResourceType.TOPIC, name(url), stricter)])
+        with pytest.raises(StreamspecError, match="InvalidTimestamp"):  # noqa: PT012
+            while True:  # The setting takes a moment to reach the partition.
+                sink.write([estimate(window_end=int(1000 * time.time()) - 60_000)])
+
+
+def test_the_console_consumer_reads_the_estimates(broker):
+    url = broker.unused_url()
+    with open_sink(url) as sink:
+        sink.write([estimate(window_end=0)])
+    arguments = ["--topic", name(url), "--from-beginning", "--max-messages", 1]
+    command = broker.tool("consumer.ConsoleConsumer", *arguments)
+    printed = subprocess.run(command, check=True, capture_output=True).stdout
+    assert json.loads(printed) == estimate(window_end=0).to_dict()
+    assert consume(url)[0].timestamp == 0
+
+
+def test_an_unknown_format_is_refused_before_anything_is_created(broker):
+    url = broker.unused_url()
+    with pytest.raises(InputError, match="json or msgpack"):
+        open_sink(url, format="packed")
+    with broker.admin() as admin:
+        assert name(url) not in admin.list_topics()

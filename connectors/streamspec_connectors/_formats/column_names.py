@@ -1,0 +1,38 @@
+"""The roles of columns, from the names in a file's header or a table's schema."""
+
+import re
+from collections.abc import Sequence
+
+ROLES = ("src", "dst", "weight", "time")
+"""The roles of columns that have no names, by position."""
+
+# Of two columns that could have a role, the one whose name comes first here gets it.
+_NAMES = {
+    "src": "src source from fromnode sourcenode srcnode node1 id1 origin row u i",
+    "dst": "dst target to tonode targetnode dstnode node2 id2 destination dest col column v j",
+    "weight": "weight weights delta value val rating count w",
+    "time": "time timestamp datetime date unixtime unixts ts t",
+}
+
+
+def known_roles(names: Sequence[str]) -> list[str]:
+    """The role that each name stands for, or "_". Case, punctuation and a last "id" don't count."""
+    keys = [re.sub(r"[\W_]", "", name.lower()).removesuffix("id") for name in names]
+    roles = ["_"] * len(names)
+    for role, spellings in _NAMES.items():
+        if found := [keys.index(key) for key in spellings.split() if key in keys]:
+            roles[found[0]] = role
+    return roles
+
+
+def roles_by_name(names: Sequence[str]) -> tuple[str, ...] | None:
+    """The roles of all columns, or None if the names do not settle src and dst."""
+    roles = known_roles(names)
+    missing = [role for role in ("src", "dst") if role not in roles]
+    # A column without a name is the row index that pandas and R write.
+    unknown = [at for at, role in enumerate(roles) if role == "_" and names[at]]
+    if missing and len(unknown) != len(missing):
+        return None
+    for at, role in zip(unknown, missing, strict=False):
+        roles[at] = role
+    return tuple(roles)

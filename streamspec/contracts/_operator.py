@@ -79,8 +79,8 @@ class Matrix:
     """They enclose the eigenvalues if the matrix is symmetric, else the singular values."""
     singular: bool
     """True if 0 is known to be an eigenvalue. False says nothing."""
-    longest_row: int
-    """An upper bound on the entries in a row or column."""
+    roundoff: float
+    """How many unit roundoffs, relative to the norm, a product summed over one pass may err by."""
     row_ids: NDArray[np.uint64]
     col_ids: NDArray[np.uint64]
     """The ids in use, ascending. Only an operator with `indexed` set may rely on them."""
@@ -96,7 +96,7 @@ class Task:
     tolerance: float
     confidence: float
     memory: int
-    """Bytes for all of the operator's state."""
+    """Bytes for all of the operator's state, with the folds spawned for each thread."""
     max_passes: int
     threads: int
 

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+PORT ?= 9092
+BIN := .venv/bin
+
+.PHONY: demo test lint broker benchmark
+
+demo: .venv/base
+	$(BIN)/streamspec demo
+
+test: .venv/test
+	$(BIN)/pytest
+
+lint: .venv/lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+broker: .venv/base
+	@exec $(BIN)/python -m tests.broker $(PORT)
+
+benchmark: .venv/benchmark
+	$(BIN)/python -m benchmarks.lanczos_speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# Byte-compiling every installed module would take longer than the demo itself.
+.venv/base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	@touch $@
+
+.venv/test .venv/lint .venv/benchmark: .venv/%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,115 @@
+"""The distribution of the eigenvalues or singular values, with a bound on its Wasserstein error.
+
+The bound adds three distances: from each probe's measure to its quadrature rules, from their
+average to its expectation, and from that average to the points that are published.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamspec.contracts import Answer, Matrix
+from streamspec_operators._lanczos.measure import Measure, Rule
+from streamspec_operators._lanczos.statistic import Observation, Statistic
+from streamspec_operators._spectrum import NEGLIGIBLE, Floats
+
+_MOST_CELLS = 8192  # A record must fit in a Kafka request.
+
+
+def cells_for(tolerance: float) -> int:
+    """Enough that merging the nodes of a cell costs about a sixteenth of the tolerance."""
+    return int(np.clip(5 / tolerance, 64, _MOST_CELLS))
+
+
+class Density(Statistic):
+    """A row holds, for each cell of a grid, the mass up to it and two moments within it."""
+
+    truncation_share = 0.8  # Here truncation falls only as 1 / steps.
+
+    def __init__(self, matrix: Matrix, tolerance: float) -> None:
+        super().__init__(matrix)
+        self.least_steps = 1 if self.symmetric else 2
+        self._cells = cells_for(tolerance)
+        self._start = self._spacing = self._width = 0.0
+
+    def calibrate(self, measure: Measure) -> None:
+        rules, self._start, end, _ = self._on_axis(measure)
+        self._spacing = (end - self._start) / self._cells or 1.0
+        # Gauss nodes lie inside the spectrum, so this width errs on the strict side.
+        inner = np.append(rules[0].nodes, [0.0] if self.zeros else [])
+        self._width = max(float(np.ptp(inner)), NEGLIGIBLE * np.abs(inner).max()) or 1.0
+
+    def observe(self, measure: Measure) -> Observation:
+        rules, low, high, blur = self._on_axis(measure)
+        # Rules with interlacing nodes, averaged, are much smoother than any one of them.
+        nodes = np.hstack([rule.nodes for rule in rules])
+        weights = np.hstack([rule.weights for rule in rules]) / len(rules)
+        truncation = _staircase_bound(rules, low, high)
+        if self.symmetric:
+            # Jackson's theorem, for measures on [low, high] whose moments agree through 2m - 1.
+            truncation = np.minimum(truncation, math.pi * (high - low) / (4 * measure.steps))
+        truncation[(measure if self.symmetric else measure.squared).exhausted] = 0
+
+        place = np.clip((nodes - self._start) / self._spacing, 0, self._cells)
+        cell = np.minimum(place.astype(np.int64), self._cells - 1)
+        within = place - cell
+        cell += self._cells * np.arange(len(nodes))[:, None]
+        mass, first, second = (
+            np.bincount(cell.ravel(), (weights * within**power).ravel(), len(nodes) * self._cells)
+            for power in range(3)
+        )
+        tables = [table.reshape(len(nodes), -1) for table in (mass, first, second)]
+        rows = np.column_stack([tables[0].cumsum(axis=1), *tables[1:], truncation + 2 * blur])
+        return Observation(rows, settled=truncation.mean() <= blur + self._spacing / 16)
+
+    def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
+        cumulative, first, second = mean[:-1].reshape(3, -1)
+        masses = np.diff(cumulative, prepend=0)
+        used = np.flatnonzero(masses > 1e-14)
+        masses = masses[used]
+        centres = np.clip(first[used] / masses, 0, 1)
+        deviations = np.sqrt(np.maximum(second[used] / masses - centres**2, 0))
+        sampling = np.maximum(below, above)[: self._cells].sum()
+        bound = mean[-1] + above[-1] + self._spacing * (masses @ deviations + sampling)
+
+        live = self.size / (self.size + self.zeros)
+        points = self._start + self._spacing * (used + centres)
+        masses *= live / masses.sum()
+        if self.zeros:
+            at = np.searchsorted(points, 0)
+            points, masses = np.insert(points, at, 0), np.insert(masses, at, 1 - live)
+        answer = Answer(points=points * self.unit, masses=masses, w1_bound=live * bound * self.unit)
+        return answer, live * bound / self._width
+
+    def _on_axis(self, measure: Measure) -> tuple[list[Rule], float, float, float]:
+        """The rules, the ends and the blur, as eigenvalues or as singular values."""
+        if not self.symmetric:
+            measure = measure.squared
+        rules = [measure.gauss, measure.left, measure.middle, measure.right]
+        if self.symmetric:
+            return rules, measure.low, measure.high, measure.blur
+        low, high = math.sqrt(max(measure.low, 0)), math.sqrt(measure.high)
+        roots = [Rule(np.sqrt(np.maximum(rule.nodes, 0)), rule.weights) for rule in rules]
+        return roots, low, high, math.sqrt(low**2 + measure.blur) - low
+
+
+def _staircase_bound(rules: Sequence[Rule], low: float, high: float) -> Floats:
+    """For each probe, a bound on ∫|F - G|, with F its distribution function and G the rules' mean.
+
+    By the Chebyshev-Markov-Stieltjes inequalities, F at a node of any rule lies between that
+    rule's mass before the node and its mass through the node.
+    """
+    nodes = np.hstack([rule.nodes for rule in rules])
+    order = np.argsort(nodes, axis=1, kind="stable")
+    weights = np.take_along_axis(np.hstack([rule.weights for rule in rules]), order, 1)
+    through = np.take_along_axis(np.hstack([rule.weights.cumsum(1) for rule in rules]), order, 1)
+    zeros, ones = np.zeros((len(nodes), 1)), np.ones((len(nodes), 1))
+    # One column for each gap between neighbouring nodes, and for the two ends.
+    least = np.hstack([zeros, np.maximum.accumulate(through - weights, axis=1)])
+    most = np.hstack([np.minimum.accumulate(through[:, ::-1], axis=1)[:, ::-1], ones])
+    average = np.hstack([zeros, weights.cumsum(axis=1) / len(rules)])
+    edges = np.clip(np.take_along_axis(nodes, order, 1), low, high)
+    gaps = np.diff(edges, axis=1, prepend=low, append=high)
+    bound: Floats = (gaps * np.maximum(np.abs(most - average), np.abs(average - least))).sum(axis=1)
+    return bound

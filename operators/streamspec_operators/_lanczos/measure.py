@@ -1,0 +1,147 @@
+"""What m Lanczos steps say about each probe's spectral measure μ = Σ (uᵢᵀz)² δ(λᵢ).
+
+They give its moments through degree 2m. Gauss and Gauss-Radau rules match those, and err with
+the sign of a derivative of the integrand (Golub and Meurant 2010), so a pair of them brackets it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec_operators._lanczos.tridiagonal import diagonalize, factor_below
+from streamspec_operators._spectrum import Floats
+
+# For any unit u, a vector z of random signs has (uᵀz)² above this with probability at least 1/2.
+_LEAST_OVERLAP = 0.005
+_BISECTIONS = 60
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A quadrature rule for each probe: rows of ascending nodes, and weights that sum to 1."""
+
+    nodes: Floats
+    weights: Floats
+
+    def integrate(self, function: Callable[[Floats], Floats], moved: float = 0.0) -> Floats:
+        integrals: Floats = (self.weights * function(self.nodes + moved)).sum(axis=1)
+        return integrals
+
+
+class Measure:
+    def __init__(
+        self,
+        alpha: Floats,
+        beta: Floats,
+        bounds: tuple[float, float],
+        roundoff: float,
+        dimension: int | None,
+    ) -> None:
+        """`bounds` enclose the spectrum. For random probes, `dimension` lets them be tightened."""
+        self.steps = alpha.shape[1]
+        self._alpha, self._beta = alpha, beta
+        self._roundoff, self._dimension = roundoff, dimension
+        low, high = bounds
+        if dimension is not None:
+            low, high = self._floor(alpha, low), -self._floor(-alpha, -high)
+        self.bounds = low, high
+        self.blur = roundoff * max(abs(low), abs(high))
+        """How far rounding may have moved a node."""
+        self.low, self.high = low - self.blur, high + self.blur
+
+    @property
+    def exhausted(self) -> NDArray[np.bool_]:
+        """For each probe, whether the Gauss rule is its whole measure."""
+        return np.asarray(self._beta[:, -1] == 0)
+
+    def lies_above(self, x: float) -> bool:
+        """Whether every Gauss node exceeds x. Much cheaper than finding the nodes."""
+        return bool(self._factor(self._alpha, x)[0].min() > 0)
+
+    @cached_property
+    def gauss(self) -> Rule:
+        """Exact through degree 2m - 1. The integral exceeds it by a positive multiple of f⁽²ᵐ⁾."""
+        return _rule(self._alpha, self._beta)
+
+    @cached_property
+    def left(self) -> Rule:
+        """A node at `low`. The integral exceeds it by a positive multiple of f⁽²ᵐ⁺¹⁾."""
+        return self._extended(self._radau_corners[0])
+
+    @cached_property
+    def right(self) -> Rule:
+        """A node at `high`. The integral falls short of it by a positive multiple of f⁽²ᵐ⁺¹⁾."""
+        return self._extended(self._radau_corners[1])
+
+    @cached_property
+    def middle(self) -> Rule:
+        """Between `left` and `right`, and like them exact through degree 2m."""
+        return self._extended(np.mean(self._radau_corners, axis=0))
+
+    @cached_property
+    def squared(self) -> "Measure":
+        """The measure of λ², whose moments are known through degree m. Needs m >= 2."""
+        steps = self.steps if self.exhausted.all() else self.steps // 2
+        alpha, beta = _jacobi(self.middle.nodes**2, self.middle.weights, steps)
+        top = max(-self.low, self.high) ** 2
+        return Measure(alpha, beta, (0.0, top), 3 * self._roundoff, self._dimension)
+
+    def _floor(self, alpha: Floats, known: float) -> float:
+        """The highest x at or below which no probe has the mass that an eigenvalue would leave.
+
+        With k probes it is wrong with probability at most 2⁻ᵏ.
+        """
+        assert self._dimension is not None
+        low, high = known, max(known, float(alpha[:, 0].min()))
+        for _ in range(_BISECTIONS):
+            x = (low + high) / 2
+            empty = self._factor(alpha, x)[1].max() * self._dimension < _LEAST_OVERLAP
+            low, high = (x, high) if empty else (low, x)
+        return low
+
+    def _factor(self, alpha: Floats, x: float) -> tuple[Floats, Floats]:
+        pivots, masses = np.empty(len(alpha)), np.empty(len(alpha))
+        factor_below(alpha, self._beta, x, pivots, masses)
+        return pivots, masses
+
+    @cached_property
+    def _radau_corners(self) -> list[Floats]:
+        """The values of αₘ₊₁ that put a node at `low` and at `high`. The true one lies between."""
+        corners = []
+        for sign, end in ((1, self.low), (-1, self.high)):
+            pivots = np.maximum(self._factor(sign * self._alpha, sign * end)[0], 1e-200)
+            corner = end + sign * self._beta[:, -1] ** 2 / pivots
+            corners.append(np.clip(corner, self.low, self.high))
+        return corners
+
+    def _extended(self, corner: Floats) -> Rule:
+        beta = np.column_stack([self._beta, np.zeros(len(corner))])
+        return _rule(np.column_stack([self._alpha, corner]), beta)
+
+
+def _rule(alpha: Floats, beta: Floats) -> Rule:
+    nodes, first_row = alpha.copy(), np.zeros_like(alpha)
+    first_row[:, 0] = 1
+    diagonalize(nodes, beta.copy(), first_row)
+    order = np.argsort(nodes, axis=1)
+    return Rule(np.take_along_axis(nodes, order, 1), np.take_along_axis(first_row, order, 1) ** 2)
+
+
+def _jacobi(nodes: Floats, weights: Floats, steps: int) -> tuple[Floats, Floats]:
+    """Lanczos on diag(nodes) from √weights."""
+    alpha, beta = np.zeros((len(nodes), steps)), np.zeros((len(nodes), steps))
+    current, behind = np.sqrt(weights), np.zeros_like(nodes)
+    noise = 16 * np.finfo(float).eps * nodes.max()
+    for j in range(steps):
+        following = nodes * current - behind
+        alpha[:, j] = np.einsum("ij,ij->i", current, following)
+        following -= alpha[:, j, None] * current
+        norm = np.linalg.norm(following, axis=1, keepdims=True)
+        norm[norm <= noise] = 0
+        beta[:, j], behind = norm[:, 0], norm * current
+        current = np.divide(following, norm, np.zeros_like(following), where=norm > 0)
+    alpha[:, 1:] = np.where(beta[:, :-1] == 0, alpha[:, :1], alpha[:, 1:])
+    return alpha, beta

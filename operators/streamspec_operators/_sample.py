@@ -1,0 +1,53 @@
+"""Averages of independent draws, with margins for their sampling error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from streamspec_operators._spectrum import Floats
+
+# Only this share of 1 - confidence is spent on the quantile. The rest pays for stopping as soon as
+# the interval is narrow, which favours samples whose variance came out low.
+_RISK_SPENT = 0.6
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Power sums of each column, about the first row so that a small variance keeps its digits."""
+
+    count: int
+    origin: Floats
+    sums: Floats
+
+    @staticmethod
+    def of(rows: Floats, earlier: "Sample | None" = None) -> "Sample":
+        origin = earlier.origin if earlier else rows[0].copy()
+        offsets = rows - origin
+        squares = offsets * offsets
+        sums = np.array([offsets.sum(0), squares.sum(0), (squares * offsets).sum(0)])
+        if earlier:
+            return Sample(earlier.count + len(rows), origin, earlier.sums + sums)
+        return Sample(len(rows), origin, sums)
+
+    @property
+    def mean(self) -> Floats:
+        mean: Floats = self.origin + self.sums[0] / self.count
+        return mean
+
+    def margins(self, confidence: float) -> tuple[Floats, Floats]:
+        """How far below and above each mean its expectation may lie.
+
+        Student's interval, longer on the side of the skew by the first Cornish-Fisher term.
+        """
+        first, second, third = self.sums / self.count
+        variance = np.maximum(second - first**2, 0)
+        central_third = third - 3 * first * second + 2 * first**3
+        lean = np.divide(central_third, variance, np.zeros_like(variance), where=variance > 0)
+        quantile = float(stdtrit(self.count - 1, 1 - _RISK_SPENT * (1 - confidence) / 2))
+        plain = quantile * np.sqrt(variance / (self.count - 1))
+        skew = lean * (2 * quantile**2 + 1) / (6 * self.count)
+        # A sample's skewness cannot exceed √count; a larger one is rounding.
+        most = np.sqrt(variance) * (2 * quantile**2 + 1) / (6 * math.sqrt(self.count))
+        return plain + np.clip(-skew, 0, most), plain + np.clip(skew, 0, most)

@@ -1,0 +1,3 @@
+from streamspec._cli.main import main
+
+main()

@@ -1,0 +1,76 @@
+"""`estimate` and `run`."""
+
+import os
+from collections.abc import Generator, Sequence
+from datetime import timedelta
+
+from streamspec._estimate import Estimate
+from streamspec._options import Options
+
+Location = str | os.PathLike[str]
+
+
+def estimate(
+    source: object,
+    stats: str | Sequence[str] | None = None,
+    *,
+    matrix: str | None = None,
+    columns: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    time_unit: str = Options.time_unit,
+    nodes: int | None = None,
+    method: str = Options.method,
+    tolerance: float = Options.tolerance,
+    confidence: float = Options.confidence,
+    seed: int = Options.seed,
+    memory: str | int = Options.memory,
+    max_passes: int = Options.max_passes,
+    threads: int | None = None,
+    no_spool: bool = False,
+    job: str | None = None,
+) -> list[Estimate]:
+    """Estimate `stats` of all that `source` holds now.
+
+    The source is a path, "-", a kafka:// URL, a SciPy or NumPy array, an Arrow or pandas table,
+    a NetworkX graph, an iterable of (src, dst[, weight[, time]]), or a `contracts.Source`. The
+    keywords mirror the options of `streamspec estimate`. Raises InputError for a wrong call or
+    unreadable input, and StreamspecError for a failure while running.
+    """
+    return list(run(**locals(), until_end=True))
+
+
+def run(
+    source: object,
+    stats: str | Sequence[str] | None = None,
+    *,
+    every: str | int | timedelta | None = None,
+    until_end: bool = False,
+    to: Location | Sequence[Location] = (),
+    to_format: str | None = None,
+    matrix: str | None = None,
+    columns: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    time_unit: str = Options.time_unit,
+    nodes: int | None = None,
+    method: str = Options.method,
+    tolerance: float = Options.tolerance,
+    confidence: float = Options.confidence,
+    seed: int = Options.seed,
+    memory: str | int = Options.memory,
+    max_passes: int = Options.max_passes,
+    threads: int | None = None,
+    no_spool: bool = False,
+    job: str | None = None,
+) -> Generator[Estimate, None, None]:
+    """Yield rolling estimates, and write them to the sinks in `to`.
+
+    The job starts with the first `next`, runs only a little ahead of the caller, and stops when
+    the generator is closed. See `estimate` for sources and errors.
+    """
+    options = Options.among(locals())
+    sinks = [to] if isinstance(to, str | os.PathLike) else to
+
+    # Imported late, so that `import streamspec` and `--help` load no numerical library.
+    from streamspec._engine.job import run_job
+
+    return run_job(source, options, [(os.fspath(sink), to_format) for sink in sinks])

@@ -1,0 +1,137 @@
+"""The commands. They import the engine late, so that --help loads no numerical library."""
+
+import inspect
+import sys
+from collections import deque
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Annotated
+
+import typer
+
+from streamspec._cli import parameters as p
+from streamspec._cli.console import progress_line, say
+from streamspec._options import Options
+
+app = typer.Typer(
+    help="Rolling Schatten norms, log-determinants and spectral densities of streamed matrices.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.command()
+def estimate(
+    source: p.Source,
+    stats: p.Stats = None,
+    matrix: p.Matrix = None,
+    columns: p.Columns = None,
+    weights: p.Weights = None,
+    time_unit: p.TimeUnit = Options.time_unit,
+    nodes: p.Nodes = None,
+    method: p.Method = Options.method,
+    tolerance: p.Tolerance = Options.tolerance,
+    confidence: p.Confidence = Options.confidence,
+    seed: p.Seed = Options.seed,
+    memory: p.Memory = str(Options.memory),
+    max_passes: p.MaxPasses = Options.max_passes,
+    threads: p.Threads = None,
+    no_spool: p.NoSpool = False,
+    job: p.Job = None,
+    json: p.Json = False,
+) -> None:
+    """Estimate the statistics of all that SOURCE holds now."""
+    options = Options.among({**locals(), "until_end": True})
+    _run(source, options, [("-" if json else "terminal:table", None)])
+
+
+@app.command()
+def run(
+    source: p.Source,
+    stats: p.Stats = None,
+    matrix: p.Matrix = None,
+    every: p.Every = None,
+    until_end: p.UntilEnd = False,
+    columns: p.Columns = None,
+    weights: p.Weights = None,
+    time_unit: p.TimeUnit = Options.time_unit,
+    nodes: p.Nodes = None,
+    method: p.Method = Options.method,
+    tolerance: p.Tolerance = Options.tolerance,
+    confidence: p.Confidence = Options.confidence,
+    seed: p.Seed = Options.seed,
+    memory: p.Memory = str(Options.memory),
+    max_passes: p.MaxPasses = Options.max_passes,
+    threads: p.Threads = None,
+    no_spool: p.NoSpool = False,
+    to: p.To = None,
+    to_format: p.ToFormat = None,
+    job: p.Job = None,
+    json: p.Json = False,
+) -> None:
+    """Follow SOURCE and publish rolling estimates."""
+    options = Options.among(locals())
+    sinks = [(location, to_format) for location in to or ()]
+    if json or not sinks:
+        sinks.append(("terminal:lines" if sys.stdout.isatty() and not json else "-", None))
+    _run(source, options, sinks)
+
+
+@app.command()
+def publish(
+    file: Annotated[str, typer.Argument(help="A path, or - for standard input.")],
+    topic: Annotated[str, typer.Argument(help="kafka://host:port/topic, created if missing.")],
+    partitions: Annotated[int | None, typer.Option(min=1, help="Of a new topic.")] = None,
+    format: Annotated[str, typer.Option(help="packed, json or msgpack.")] = "packed",
+    rate: Annotated[float | None, typer.Option(help="The most updates a second.")] = None,
+    columns: p.Columns = None,
+    time_unit: p.TimeUnit = Options.time_unit,
+) -> None:
+    """Load a logged stream into a topic."""
+    options = Options(columns=columns, time_unit=time_unit, until_end=True)
+    from streamspec import _publish
+    from streamspec.contracts import WriteOptions
+
+    writing = WriteOptions(format=format, partitions=partitions)
+    with progress_line() as progress:
+        sent = _publish.publish(file, topic, options, writing, rate, progress)
+    say(f"Published {sent:,} updates to {topic}.")
+
+
+@app.command()
+def plugins() -> None:
+    """List the connectors and methods that are installed."""
+    from streamspec._plugins import connectors, operators
+
+    def summary(plugin: type) -> str:
+        return (inspect.getdoc(plugin) or "").partition("\n")[0]
+
+    print("Connectors")
+    for name, connector in connectors().items():
+        print(f"  {name:12}{summary(connector)}")
+    print("Methods")
+    for name, operator in operators().items():
+        print(
+            f"  {name:12}{summary(operator)}\n  {'':12}Gives {', '.join(sorted(operator.stats))}."
+        )
+
+
+@app.command()
+def demo(seed: p.Seed = Options.seed, to: p.To = None, json: p.Json = False) -> None:
+    """Watch a generated graph break into small communities. Needs no broker and no download."""
+    from streamspec import _demo
+
+    options = Options(**_demo.OPTIONS, seed=seed)
+    sinks = [(location, None) for location in [*(to or ()), "-" if json else "terminal:lines"]]
+    say(_demo.BEFORE)
+    _run(_demo.EvolvingGraph(seed), options, sinks)
+    say(_demo.AFTER)
+
+
+def _run(source: object, options: Options, sinks: Sequence[tuple[str, str | None]]) -> None:
+    with progress_line() as progress:
+        from streamspec._engine.job import run_job
+
+        with closing(run_job(source, options, sinks, progress)) as estimates:
+            deque(estimates, maxlen=0)

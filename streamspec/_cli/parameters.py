@@ -1,0 +1,72 @@
+"""Arguments and options that several commands share."""
+
+from typing import Annotated, Any
+
+import typer
+
+from streamspec._options import TIME_UNITS, VIEWS
+
+
+def _option(panel: str, metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+def _flag(panel: str, name: str, text: str) -> Any:
+    return typer.Option(name, help=text, rich_help_panel=panel)
+
+
+_WHAT, _INPUT, _BUDGET, _OUTPUT = "What to estimate", "Input", "Accuracy and cost", "Output"
+
+Source = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A path, - or kafka://host:port/topic.")
+]
+
+Stats = Annotated[
+    list[str] | None,
+    _option(
+        _WHAT,
+        "STAT",
+        "schatten:P, logdet, logdet:SHIFT or density. Repeats. Default: schatten:4, density, and "
+        "logdet:1 of a Laplacian or logdet of a raw matrix.",
+        "--stat",
+    ),
+]
+Matrix = Annotated[
+    str | None,
+    _option(_WHAT, "VIEW", f"{', '.join(VIEWS)}. Default: the first, or raw for a matrix."),
+]
+Every = Annotated[
+    str | None,
+    _option(_WHAT, "PERIOD", "An epoch for each duration of event time (30s) or count of updates."),
+]
+UntilEnd = Annotated[bool, _flag(_WHAT, "--until-end", "Replay what is there now, and stop.")]
+
+Columns = Annotated[
+    str | None,
+    _option(_INPUT, "ROLES", "Roles by position, such as time,_,src,dst. Default: the header."),
+]
+Weights = Annotated[
+    str | None,
+    _option(_INPUT, "RULE", "sum, unit or last. Default: sum, or unit without a weight column."),
+]
+TimeUnit = Annotated[str, _option(_INPUT, "UNIT", f"Of numeric times: {', '.join(TIME_UNITS)}.")]
+Nodes = Annotated[int | None, _option(_INPUT, "N", "The number of nodes, isolated ones included.")]
+
+Method = Annotated[str, _option(_BUDGET, "NAME", "auto, or a method from `streamspec plugins`.")]
+Tolerance = Annotated[float, _option(_BUDGET, "X", "The relative half-width to stop at.")]
+Confidence = Annotated[float, _option(_BUDGET, "X", "How often the interval must hold the truth.")]
+Seed = Annotated[int, _option(_BUDGET, "N", "Fixes all randomness.")]
+Memory = Annotated[str, _option(_BUDGET, "SIZE", "For all state and buffers.")]
+MaxPasses = Annotated[int, _option(_BUDGET, "N", "The most passes in an epoch.")]
+Threads = Annotated[int | None, _option(_BUDGET, "N", "Default: all cores.")]
+NoSpool = Annotated[
+    bool, _flag(_BUDGET, "--no-spool", "Use no disk; read the source again for every pass.")
+]
+
+To = Annotated[
+    list[str] | None,
+    _option(_OUTPUT, "SINK", "A .jsonl path or a kafka:// URL. Repeats. Default: standard output."),
+]
+ToFormat = Annotated[str | None, _option(_OUTPUT, "FORMAT", "Of a topic's records: json, msgpack.")]
+Job = Annotated[str | None, _option(_OUTPUT, "NAME", "Names the records. Default: the source.")]
+Json = Annotated[bool, _flag(_OUTPUT, "--json", "Print one JSON record a line.")]

@@ -1,0 +1,1 @@
+"""The actors of a job: reader → coordinator ⇄ operators, and coordinator → sinks."""

@@ -1,0 +1,77 @@
+"""Pykka actors with bounded inboxes, and the signal that stops them all."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import pykka
+
+M = TypeVar("M")
+_POLL_SECONDS = 0.05
+
+
+class Stopped(BaseException):
+    """Unwinds an actor whose job has ended. No `except Exception` in a plugin can swallow it."""
+
+
+class Shutdown:
+    """Shared by the actors of one job. It keeps the first error for the caller."""
+
+    def __init__(self) -> None:
+        self.error: BaseException | None = None
+        self.on_request: Callable[[], None] = lambda: None
+        self._requested = threading.Event()
+
+    def request(self, error: BaseException | None = None) -> None:
+        self.error = self.error or error
+        self._requested.set()
+        self.on_request()
+
+    def check(self, wait: float = 0) -> None:
+        """Raise Stopped if the job has ended, or ends within `wait` seconds."""
+        if self._requested.wait(wait) if wait else self._requested.is_set():
+            raise Stopped
+
+    def acquire(self, credit: threading.Semaphore) -> None:
+        while not credit.acquire(timeout=_POLL_SECONDS):
+            self.check()
+
+
+class Stage(pykka.ThreadingActor, Generic[M]):
+    """An actor in the pipeline. An error in `handle` ends the job."""
+
+    use_daemon_thread = True  # A reader that waits on standard input must not hold the process.
+
+    def __init__(self, shutdown: Shutdown) -> None:
+        super().__init__()
+        self.shutdown = shutdown
+        self._broken = False
+
+    def handle(self, message: M) -> None:
+        raise NotImplementedError
+
+    def on_receive(self, message: tuple[M, threading.Semaphore]) -> None:
+        content, credit = message
+        try:
+            if not self._broken:
+                self.handle(content)
+        except BaseException as error:
+            self._broken = True
+            self.shutdown.request(None if isinstance(error, Stopped) else error)
+        finally:
+            credit.release()
+
+
+class Mailbox(Generic[M]):
+    """The way into a stage. `post` waits while `limit` messages are unhandled."""
+
+    def __init__(self, actor: pykka.ActorRef[Any], shutdown: Shutdown, limit: int) -> None:
+        self.actor, self._shutdown = actor, shutdown
+        self._credit = threading.Semaphore(limit)
+
+    def post(self, message: M) -> None:
+        self._shutdown.acquire(self._credit)
+        try:
+            self.actor.tell((message, self._credit))
+        except pykka.ActorDeadError:
+            raise Stopped from None

@@ -1,0 +1,59 @@
+"""An operator's answer as fields of the output record, whatever the operator put in it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec.contracts import Answer
+
+
+def answer_fields(answer: Answer, view: str) -> dict[str, Any]:
+    status, reason = answer.status, answer.reason
+    if status in ("undefined", "failed"):
+        return {"status": status, "reason": reason or "the method gave no reason"}
+
+    value, low, high = answer.value, answer.low, answer.high
+    density: dict[str, Any] = {}
+    if answer.points is not None and answer.masses is not None:
+        # The mean is 1-Lipschitz, so the Wasserstein bound is an interval for it.
+        value, bound = float(answer.points @ answer.masses), _finite(answer.w1_bound)
+        low, high = (None, None) if bound is None else (value - bound, value + bound)
+        density = {
+            "points": answer.points.tolist(),
+            "masses": answer.masses.tolist(),
+            "w1_bound": bound,
+            "bins": _histogram(answer.points, answer.masses, view),
+        }
+
+    if _finite(value) is None:
+        return {"status": "failed", "reason": reason or "the value is beyond floating point"}
+    if status == "ok" and None in (_finite(low), _finite(high)):
+        status, reason = "unconverged", "one side of the interval could not be bounded"
+    if status != "ok":
+        reason = reason or "the method gave no reason"
+    interval = {"value": _finite(value), "low": _finite(low), "high": _finite(high)}
+    return {"status": status, "reason": reason, **interval, **density}
+
+
+def _finite(number: float | None) -> float | None:
+    return float(number) if number is not None and math.isfinite(number) else None
+
+
+def _histogram(
+    points: NDArray[np.float64], masses: NDArray[np.float64], view: str
+) -> dict[str, float]:
+    """Masses by bin, each named by its upper edge. The edges depend on the view alone.
+
+    Graphs have heavy eigenvalues at whole numbers, so those lie inside bins, where rounding cannot
+    tip them over an edge.
+    """
+    if view.startswith("normalized"):
+        names = [f"{edge:.3f}" for edge in np.arange(41) / 20 + 0.025 - ("adjacency" in view)]
+    else:
+        positive = [f"{float(f'{edge:.3g}'):.10g}" for edge in 2 ** np.arange(-8.5, 25)]
+        negative = [] if view == "laplacian" else [f"-{name}" for name in reversed(positive)]
+        names = [*negative, *positive, "+Inf"]
+    which = np.searchsorted(np.array(names[:-1], float), points)
+    return dict(zip(names, np.bincount(which, masses, len(names)).tolist(), strict=True))

@@ -1,0 +1,131 @@
+"""The options of a job, checked. The command line and the Python API both end here."""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields
+from datetime import timedelta
+from numbers import Integral, Real
+from typing import Any
+
+from streamspec._errors import InputError
+from streamspec._units import Duration, format_bytes, parse_bytes, parse_period
+
+VIEWS = ("normalized-laplacian", "laplacian", "adjacency", "normalized-adjacency", "raw")
+WEIGHT_RULES = ("sum", "unit", "last")
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_ROLES = ("src", "dst", "weight", "time", "_")
+_LEAST_MEMORY = 1 << 20
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How --memory is shared. It is the same with and without a spool, and so are the answers."""
+
+    total: int
+
+    @property
+    def reading(self) -> int:
+        """For a source's buffers and the chunks in flight."""
+        return self.total // 10
+
+    @property
+    def sorting(self) -> int:
+        """For compacting entries and laying them out for passes."""
+        return self.total // 5
+
+    @property
+    def state(self) -> int:
+        """For the node table and the operators."""
+        return self.total * 13 // 20  # The last twentieth is for what the allocator keeps.
+
+    @staticmethod
+    def holding(state: int) -> str:
+        """The smallest --memory that leaves `state` bytes for state."""
+        return format_bytes((state + 1) * 20 / 13)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The defaults of every option. None leaves the choice to the source or the machine."""
+
+    stats: str | Sequence[str] | None = None
+    matrix: str | None = None
+    columns: str | Sequence[str] | None = None
+    weights: str | None = None
+    time_unit: str = "s"
+    nodes: int | None = None
+    method: str = "auto"
+    tolerance: float = 0.01
+    confidence: float = 0.95
+    seed: int = 0
+    memory: str | int = "1GB"
+    max_passes: int = 1000
+    threads: int | None = None
+    no_spool: bool = False
+    job: str | None = None
+    every: str | int | timedelta | None = None
+    until_end: bool = False
+
+    @staticmethod
+    def among(arguments: Mapping[str, Any]) -> "Options":
+        """The options among a function's arguments."""
+        names = arguments.keys() & {field.name for field in fields(Options)}
+        return Options(**{name: arguments[name] for name in names})
+
+    def __post_init__(self) -> None:
+        _check_choice("matrix", self.matrix, VIEWS)
+        _check_choice("weights", self.weights, WEIGHT_RULES)
+        _check_choice("time-unit", self.time_unit, TIME_UNITS)
+        _check_fraction("tolerance", self.tolerance)
+        _check_fraction("confidence", self.confidence)
+        _check_count("seed", self.seed, least=0)
+        _check_count("nodes", self.nodes, least=0)
+        _check_count("max-passes", self.max_passes, least=1)
+        _check_count("threads", self.threads, least=1)
+        if self.budget.total < _LEAST_MEMORY:
+            raise InputError(f"--memory {self.memory} is too little. Give at least 1MB.")
+        _ = self.roles, self.period
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(parse_bytes(self.memory))
+
+    @property
+    def period(self) -> Duration | int | None:
+        return None if self.every is None else parse_period(self.every)
+
+    @property
+    def thread_count(self) -> int:
+        allowed = getattr(os, "sched_getaffinity", None)
+        return self.threads or (len(allowed(0)) if allowed else os.cpu_count() or 1)
+
+    @property
+    def roles(self) -> tuple[str, ...] | None:
+        if self.columns is None:
+            return None
+        written = self.columns.split(",") if isinstance(self.columns, str) else self.columns
+        roles = tuple(str(role).strip() for role in written)
+        for role in roles:
+            _check_choice("columns", role, _ROLES)
+        named = [role for role in roles if role != "_"]
+        if len(set(named)) < len(named) or not {"src", "dst"} <= set(named):
+            raise InputError(
+                f"--columns {','.join(roles)} must name src and dst, and no role twice, "
+                "as in time,_,src,dst."
+            )
+        return roles
+
+
+def _check_choice(option: str, value: str | None, choices: Collection[str]) -> None:
+    if value is not None and value not in choices:
+        raise InputError(f"--{option} does not know {value!r}. Choose from {', '.join(choices)}.")
+
+
+def _check_fraction(option: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise InputError(f"--{option} must lie between 0 and 1, and {value!r} does not.")
+
+
+def _check_count(option: str, value: object, least: int) -> None:
+    if value is not None and not (isinstance(value, Integral) and least <= int(value) < 2**63):
+        raise InputError(f"--{option} must be a whole number from {least} up, not {value!r}.")

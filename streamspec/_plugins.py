@@ -1,0 +1,83 @@
+"""Connectors and operators, found through entry points. The built-in ones come the same way."""
+
+import logging
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import entry_points
+from typing import Any, TypeVar
+
+from streamspec._errors import InputError
+from streamspec._options import TIME_UNITS, Options
+from streamspec.contracts import (
+    Connector,
+    Operator,
+    Publisher,
+    ReadOptions,
+    Sink,
+    Source,
+    WriteOptions,
+)
+
+T = TypeVar("T")
+log = logging.getLogger("streamspec")
+
+
+def connectors() -> dict[str, type[Connector]]:
+    return _load("streamspec.connectors", Connector)
+
+
+def operators() -> dict[str, type[Operator]]:
+    return _load("streamspec.operators", Operator)
+
+
+def open_source(location: object, options: Options) -> Source:
+    if isinstance(location, Source):
+        return location
+    reading = ReadOptions(
+        columns=options.roles,
+        time_unit=TIME_UNITS[options.time_unit],
+        follow=not options.until_end,
+        # The rest is for chunks in flight, and without a spool for the replay beside the reader.
+        memory=options.budget.reading // 2,
+    )
+    shown = repr(location) if isinstance(location, str) else f"a {type(location).__name__}"
+    return _first_claim(
+        lambda connector: connector.source(location, reading),
+        f"No connector reads {shown}. Give a path, - or kafka://host:port/topic.",
+    )
+
+
+def open_sink(location: str, options: WriteOptions) -> Sink:
+    return _first_claim(
+        lambda connector: connector.sink(location, options),
+        f"No connector writes to {location!r}. Give a .jsonl path or kafka://host:port/topic.",
+    )
+
+
+def open_publisher(location: str, options: WriteOptions) -> Publisher:
+    return _first_claim(
+        lambda connector: connector.publisher(location, options),
+        f"No connector publishes to {location!r}. Give kafka://host:port/topic.",
+    )
+
+
+def _first_claim(ask: Callable[[Connector], T | None], complaint: str) -> T:
+    for connector in sorted(connectors().values(), key=lambda kind: kind.fallback):
+        if (opened := ask(connector())) is not None:
+            return opened
+    raise InputError(complaint)
+
+
+@cache
+def _load(group: str, contract: type) -> dict[str, Any]:
+    found = {}
+    for entry in sorted(entry_points(group=group), key=lambda entry: entry.name):
+        try:
+            plugin = entry.load()
+            if not issubclass(plugin, contract):
+                raise TypeError(f"it is not a subclass of {contract.__name__}")
+        except Exception as error:  # One broken plugin must not disable the others.
+            log.warning("The plugin %s (%s) was left out: %s", entry.name, entry.value, error)
+        else:
+            found[entry.name] = plugin
+    return found

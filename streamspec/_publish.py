@@ -1,0 +1,44 @@
+"""Copies a logged stream into a topic."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+
+from streamspec._errors import InputError
+from streamspec._options import Options
+from streamspec._plugins import open_publisher, open_source
+from streamspec.contracts import WriteOptions
+
+_SENDS_PER_SECOND = 20
+
+
+def publish(
+    location: str,
+    topic: str,
+    options: Options,
+    writing: WriteOptions,
+    rate: float | None,
+    progress: Callable[[str], None],
+) -> int:
+    """Send at most `rate` updates a second. Returns how many were sent."""
+    if rate is not None and not 0 < rate < float("inf"):
+        raise InputError(f"--rate must be a positive number of updates a second, not {rate}.")
+    with closing(open_source(location, options)) as source:
+        if source.replayable:
+            # A topic cannot take anything back, so a bad line must show before the first is sent.
+            for chunk in source.read({}):
+                progress(f"checked {chunk.end:,} updates")
+                if chunk.rejected:
+                    bad = chunk.rejected[0]
+                    raise InputError(f"Offset {bad.offset} of {source.name}: {bad.cause}")
+        sent, started = 0, time.monotonic()
+        with closing(open_publisher(topic, writing)) as publisher:
+            for chunk in source.read({}):
+                step = max(len(chunk.batch) if rate is None else int(rate / _SENDS_PER_SECOND), 1)
+                for start in range(0, len(chunk.batch), step):
+                    if rate is not None:
+                        time.sleep(max(started + sent / rate - time.monotonic(), 0))
+                    publisher.send(batch := chunk.batch[start : start + step], source.describe())
+                    sent += len(batch)
+                    progress(f"published {sent:,} updates")
+    return sent

@@ -1,0 +1,136 @@
+"""Compaction in memory: updates become one entry for each position, sorted by (src, dst)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec.contracts import Batch, kernel
+
+Entries = NDArray[Any]
+# Under the rule `last`, `note` is the event time. Else it bounds the rounding error of the weight.
+ENTRY = np.dtype([("src", "u8"), ("dst", "u8"), ("weight", "f8"), ("note", "f8")])
+# The entry, its sorted copy, and the keys of the sort.
+BYTES_TO_COMPACT = 2 * ENTRY.itemsize + 32
+_EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How updates combine: by a weight rule, and with (u, v) and (v, u) as one edge or as two."""
+
+    weights: str
+    undirected: bool
+
+    def entries(self, batch: Batch) -> Entries:
+        entries = np.empty(len(batch), ENTRY)
+        _fill(entries, batch.src, batch.dst, batch.weight, self.undirected)
+        if self.weights == "last":
+            entries["note"] = np.nan if batch.time is None else batch.time
+        return entries
+
+    def compact(self, entries: Entries, *, whole: bool) -> Entries:
+        """Combine entries, given in log order. `whole` says that no older ones exist elsewhere."""
+        combined = np.empty(len(entries), ENTRY)
+        order = _stable_order(entries["src"], entries["dst"])
+        return combined[: _combine(entries, order, combined, self.weights == "last", whole)]
+
+    def batch(self, entries: Entries) -> Batch:
+        """Compacted entries as the matrix has them."""
+        weight = np.ones(len(entries)) if self.weights == "unit" else entries["weight"].copy()
+        return Batch(entries["src"].copy(), entries["dst"].copy(), weight)
+
+
+def count_through(entries: Entries, src: int, dst: int) -> int:
+    """How many of the sorted entries lie at or before (src, dst)."""
+    return int(_count_through(entries, np.uint64(src), np.uint64(dst)))
+
+
+def _stable_order(src: NDArray[np.uint64], dst: NDArray[np.uint64]) -> NDArray[np.int64]:
+    """Like np.lexsort((dst, src)), but several times as fast.
+
+    NumPy's vectorised sort takes plain words only. So each round packs a digit of the key above
+    the position in one word, least significant digit first. Small ids need one round.
+    """
+    if len(src) == 0:
+        return np.empty(0, np.int64)
+    place_bits = (len(src) - 1).bit_length()
+    digit_bits = 64 - max(place_bits, 1)
+    src_bits, dst_bits = int(src.max()).bit_length(), int(dst.max()).bit_length()
+    if src_bits + dst_bits <= digit_bits:
+        digits = [(src << np.uint64(dst_bits) | dst, 0)]
+    else:
+        columns = ((dst, dst_bits), (src, src_bits))
+        digits = [(ids, shift) for ids, bits in columns for shift in range(0, bits, digit_bits)]
+
+    order = None
+    for ids, shift in digits:
+        words = (ids if order is None else ids[order]) >> np.uint64(shift)
+        words <<= np.uint64(64 - digit_bits)
+        words |= np.arange(len(words), dtype=np.uint64)
+        words.sort()
+        words &= np.uint64((1 << place_bits) - 1)
+        order = words.view(np.int64) if order is None else order[words.view(np.int64)]
+    assert order is not None
+    return order
+
+
+@kernel
+def _fill(
+    entries: Entries,
+    src: NDArray[np.uint64],
+    dst: NDArray[np.uint64],
+    weight: NDArray[np.float64],
+    undirected: bool,
+) -> None:
+    for i in range(len(entries)):
+        entry, u, v, w = entries[i], src[i], dst[i], weight[i]
+        entry.src, entry.dst = (min(u, v), max(u, v)) if undirected else (u, v)
+        entry.weight = w
+        # Whole numbers are taken as exact, so 10¹⁵ + 1 - 10¹⁵ keeps its 1.
+        entry.note = 0.0 if w == np.floor(w) and abs(w) < 2.0**53 else 2 * _EPSILON * abs(w)
+
+
+@kernel
+def _combine(
+    entries: Entries, order: NDArray[np.int64], combined: Entries, upsert: bool, whole: bool
+) -> int:
+    # Gathered in a loop of its own, where the cache misses overlap.
+    for i in range(len(order)):
+        combined[i] = entries[order[i]]
+    kept = i = 0
+    while i < len(order):
+        first = combined[i]
+        src, dst, weight, note = first.src, first.dst, first.weight, first.note
+        i += 1
+        while i < len(order) and combined[i].src == src and combined[i].dst == dst:
+            later = combined[i]
+            if not upsert:
+                # Knuth's two-sum gives the error of the addition exactly.
+                total = weight + later.weight
+                taken = total - weight
+                note += later.note + abs((weight - (total - taken)) + (later.weight - taken))
+                weight = total
+            elif not later.note < note:
+                weight, note = later.weight, later.note
+            i += 1
+        # A deletion by upsert must live on while an older value may lie in another run.
+        if not ((weight == 0 and whole) if upsert else abs(weight) <= note):
+            entry = combined[kept]
+            entry.src, entry.dst, entry.weight, entry.note = src, dst, weight, note
+            kept += 1
+    return kept
+
+
+@kernel
+def _count_through(entries: Entries, src: np.uint64, dst: np.uint64) -> int:
+    low, high = 0, len(entries)
+    while low < high:
+        middle = (low + high) // 2
+        entry = entries[middle]
+        if entry.src < src or (entry.src == src and entry.dst <= dst):
+            low = middle + 1
+        else:
+            high = middle
+    return low

@@ -1,0 +1,113 @@
+"""The log without a spool: the source is read again for every pass, and checked."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from streamspec._errors import InputError, StreamspecError
+from streamspec._spool.checks import checked
+from streamspec._spool.cut import Cut, milliseconds
+from streamspec._spool.entries import Rule
+from streamspec._spool.fingerprint import Fingerprint
+from streamspec._spool.slice import Position, Slice
+from streamspec._spool.sorter import block_length
+from streamspec.contracts import Batch, Chunk, Source
+
+# Updates this much heavier than what is left of them would drown it in rounding error.
+_MOST_CANCELLATION = 1e4
+
+
+class Replay:
+    def __init__(
+        self, source: Source, rule: Rule, memory: int, max_passes: int, tick: Callable[[], None]
+    ) -> None:
+        self._source, self._rule, self._memory = source, rule, memory
+        self._max_passes, self._tick = max_passes, tick
+        self._cut = Cut({}, None, 0, 0)
+        self._seen: dict[int, Fingerprint] = {}
+        self._update_mass = self._entry_mass = 0.0
+
+    def add(self, chunk: Chunk) -> None:
+        self._seen.setdefault(chunk.partition, Fingerprint()).add(chunk.batch)
+
+    def pin(self, cut: Cut) -> None:
+        """Make the replays show the cut, whose spans hold all that was added."""
+        self._cut = cut
+
+    def entries(self) -> Iterator[Batch]:
+        """The live entries, sorted. It takes as many replays as they fill the memory."""
+        after: Position | None = None
+        self._entry_mass = 0.0
+        for _ in range(self._max_passes):
+            part = self._slice(after, alone=self._rule.weights != "sum")
+            for batch in part.entries():
+                self._entry_mass += float(np.abs(batch.weight).sum())
+                yield batch
+            if (after := part.through) is None:
+                return
+        raise InputError(
+            f"Without a spool, finding the nodes takes more than {self._max_passes} replays. "
+            "Raise --memory or --max-passes, or drop --no-spool."
+        )
+
+    @property
+    def cancellation(self) -> float:
+        """By what factor `updates` outweighs `entries`, once that has been read through."""
+        return self._update_mass / self._entry_mass if self._linear else 1.0
+
+    def updates(self) -> Iterator[Batch]:
+        """One replay, as updates that sum to the live entries."""
+        return self._replay() if self._linear else self._slice(None, alone=True).entries()
+
+    @property
+    def _linear(self) -> bool:
+        return (
+            self._rule.weights == "sum"
+            and self._update_mass < _MOST_CANCELLATION * self._entry_mass
+        )
+
+    def _slice(self, after: Position | None, *, alone: bool) -> Slice:
+        part = Slice(self._rule, self._memory, after)
+        for batch in self._replay():
+            part.add(batch)
+            if alone and part.through is not None:
+                raise InputError(self._why_not_linear())
+        return part
+
+    def _why_not_linear(self) -> str:
+        if self._rule.weights == "sum":
+            cause, cure = "updates that nearly all cancel need", ""
+        else:
+            cause = f"--weights {self._rule.weights} needs"
+            cure = " If no edge repeats, --weights sum gives the same matrix without that."
+        return (
+            f"Without a spool, {cause} all live entries in memory, and they do not fit. "
+            f"Raise --memory or drop --no-spool.{cure}"
+        )
+
+    def _replay(self) -> Iterator[Batch]:
+        spans = {number: span for number, span in self._cut.spans.items() if span.updates}
+        seen = {number: Fingerprint() for number in spans}
+        start = {number: span.start for number, span in spans.items()}
+        end = {number: span.end for number, span in spans.items()}
+        mass, block = 0.0, block_length(self._memory)
+        for chunk in self._source.read(start, end) if spans else ():
+            self._tick()
+            fingerprint = seen[chunk.partition]
+            batch = checked(chunk.batch, self._source.name)
+            batch = batch[: spans[chunk.partition].updates - fingerprint.count]
+            fingerprint.add(batch)
+            if self._cut.until is not None and batch.time is not None:
+                batch = batch[milliseconds(batch.time) < self._cut.until]
+            mass += float(np.abs(batch.weight).sum())
+            yield from (batch[at : at + block] for at in range(0, len(batch), block))
+        self._update_mass = mass
+
+        for number, span in spans.items():
+            if seen[number] != self._seen[number]:
+                raise StreamspecError(
+                    f"{self._source.name} changed between passes: offsets {span.start} to "
+                    f"{span.end - 1} of partition {number} held {span.updates} updates, and now "
+                    f"hold {seen[number].count} with another checksum. "
+                    "Drop --no-spool, so that each record is read once."
+                )

@@ -1,0 +1,45 @@
+"""Sizes, durations and counts as people write them."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import timedelta
+
+from streamspec._errors import InputError
+
+_BYTES = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
+_MILLISECONDS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
+_QUANTITY = re.compile(r"\s*(\d+(?:\.\d*)?(?:e\d{1,2})?|\.\d+)\s*([a-zA-Z]*)\s*")
+
+
+@dataclass(frozen=True)
+class Duration:
+    milliseconds: int
+
+
+def parse_bytes(size: str | int) -> int:
+    match = _QUANTITY.fullmatch(str(size))
+    unit = re.sub(r"i?b$", "", match[2].lower()) if match else None
+    if not match or unit not in _BYTES:
+        raise InputError(f"--memory {size!r} is not a size. Write it like 256MB or 2GB.")
+    return int(float(match[1]) * _BYTES[unit])
+
+
+def format_bytes(count: float) -> str:
+    """A size that `parse_bytes` reads back as at least `count`."""
+    unit = "g" if count >= 10 * _BYTES["g"] else "m"
+    return f"{math.ceil(count / _BYTES[unit])}{unit.upper()}B"
+
+
+def parse_period(period: str | int | timedelta) -> Duration | int:
+    """A duration of event time, or a count of updates."""
+    text = f"{period.total_seconds():f}s" if isinstance(period, timedelta) else str(period)
+    match = _QUANTITY.fullmatch(text)
+    if match and (not match[2] or match[2] in _MILLISECONDS):
+        amount = float(match[1]) * _MILLISECONDS.get(match[2], 1)
+        if 1 <= amount < 1e15 and math.isclose(amount, round(amount)):
+            return Duration(round(amount)) if match[2] else round(amount)
+    raise InputError(
+        f"--every {period!r} is neither a count of updates, like 10000, nor a duration, like 30s. "
+        f"The units are {', '.join(_MILLISECONDS)}."
+    )

@@ -93,7 +93,7 @@ class View:
     def _eigenvalue_bounds(self) -> tuple[float, float]:
         """Gershgorin's discs."""
         degree, diagonal = self.rows.degree, self.rows.diagonal
-        if len(degree) == 0:
+        if len(degree) == 0 or (self._normalized and not degree.any()):
             return 0.0, 0.0
         if self._normalized:
             return (0.0, 2.0) if self._laplacian else (-1.0, 1.0)

@@ -8,9 +8,14 @@ import numpy as np
 from streamspec.contracts import Answer, Matrix
 from streamspec_operators._lanczos.measure import Measure, Rule
 from streamspec_operators._lanczos.statistic import Observation, Statistic
-from streamspec_operators._spectrum import NEGLIGIBLE, NOT_POSITIVE_DEFINITE, SINGULAR, Floats
+from streamspec_operators._spectrum import NEGLIGIBLE, NOT_POSITIVE_DEFINITE, Floats
 
 _LOW, _HIGH, _SIZE, _OPEN = range(4)
+# A Gauss node at 0 shows an eigenvalue there or below, and cannot tell which.
+_NODE_AT_ZERO = Answer(
+    status="undefined",
+    reason="the matrix is singular to working precision, or not positive definite; try logdet:1",
+)
 
 
 def _bracket(
@@ -76,7 +81,7 @@ class Logdet(Statistic):
         gauss, blur = measure.gauss, measure.blur
         lowest = self._pole_distance(gauss.nodes.min())
         if lowest <= blur and not self._proved_definite:
-            return SINGULAR if lowest >= -blur else NOT_POSITIVE_DEFINITE
+            return _NODE_AT_ZERO if lowest >= -blur else NOT_POSITIVE_DEFINITE
         size = gauss.integrate(lambda x: np.abs(log(x)))
         slack = 8 * np.finfo(float).eps * (1 + size)
         if self._pole_distance(measure.low) > 2 * blur:

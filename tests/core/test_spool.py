@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import streamspec
+from streamspec._spool.entries import Rule
+from streamspec._spool.slice import Slice
+from streamspec._spool.sorter import Sorter
+from streamspec.contracts import Batch
+from tests.reference import ScriptedSource, live_entries, random_updates
+
+IDS = st.sampled_from([0, 1, 2, 3, 7, 2**31, 2**53, 2**53 + 1, 2**63, 2**64 - 1])
+WEIGHTS = st.sampled_from([1, -1, 2, 0, 0.1, 0.2, -0.1, -0.2, -0.3])
+UPDATES = st.lists(st.tuples(IDS, IDS, WEIGHTS), max_size=200)
+RULES = st.builds(Rule, st.sampled_from(["sum", "unit", "last"]), st.booleans())
+TINY_MEMORY = 600  # Room for four entries, so that every path of the merge is taken.
+
+
+def batch_of(updates):
+    src, dst, weight = zip(*updates, strict=True) if updates else ((), (), ())
+    return Batch(np.array(src, np.uint64), np.array(dst, np.uint64), np.array(weight, float))
+
+
+def assert_entries(batches, updates, rule):
+    batch = Batch.concatenate(list(batches))
+    expected = live_entries(updates, rule.weights, rule.undirected)
+    assert list(zip(batch.src.tolist(), batch.dst.tolist(), strict=True)) == sorted(expected)
+    assert batch.weight.tolist() == pytest.approx([expected[key] for key in sorted(expected)])
+
+
+@settings(deadline=None, derandomize=True)
+@given(UPDATES, UPDATES, RULES)
+def test_the_sorter_holds_the_live_entries_after_each_epoch(first, second, rule):
+    sorter = Sorter(rule, TINY_MEMORY)
+    for new, everything in ((first, first), (second, first + second)):
+        sorter.add(batch_of(new))
+        sorter.settle()
+        assert_entries(sorter.entries(), everything, rule)
+
+
+@settings(deadline=None, derandomize=True)
+@given(UPDATES, RULES)
+def test_slices_in_turn_hold_the_live_entries(updates, rule):
+    batches, after = [], None
+    while True:
+        part = Slice(rule, 2 * TINY_MEMORY, after)
+        part.add(batch_of(updates))
+        batches += part.entries()
+        if (after := part.through) is None:
+            break
+    assert_entries(batches, updates, rule)
+
+
+def test_runs_merged_over_several_levels_keep_the_log_order():
+    updates, rule = random_updates(0, 40, 6000), Rule("last", undirected=True)
+    sorter = Sorter(rule, TINY_MEMORY)
+    sorter.add(batch_of(updates))
+    sorter.settle()
+    assert_entries(sorter.entries(), updates, rule)
+
+
+@pytest.mark.parametrize(
+    ("weights", "nnz"),
+    [
+        ([0.1, 0.2, -0.1, -0.2], 0),
+        ([0.1] * 5000 + [-500], 0),
+        ([1e15, 1, -1e15], 2),
+        ([1e-300], 2),
+        ([0.5, -0.499999999], 2),
+    ],
+)
+@pytest.mark.parametrize("no_spool", [False, True])
+def test_only_weights_that_cancel_up_to_rounding_are_gone(weights, nnz, no_spool):
+    source = ScriptedSource([(0, 1, weight) for weight in weights])
+    (estimate,) = streamspec.estimate(source, "schatten:2", no_spool=no_spool)
+    assert (estimate.nnz, estimate.rows) == (nnz, nnz)
+    assert estimate.value == pytest.approx(nnz)
+
+
+def test_the_last_weight_is_the_latest_in_event_time():
+    source = ScriptedSource([(0, 1, 5, 30), (0, 1, 7, 10), (0, 1, 0, 20)])
+    (estimate,) = streamspec.estimate(source, "schatten:1", matrix="raw", weights="last")
+    assert estimate.value == pytest.approx(5)
+
+
+def test_a_spool_that_cannot_be_written_names_the_cure(monkeypatch, tmp_path):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "missing"))
+    with pytest.raises(streamspec.StreamspecError, match="TMPDIR"):
+        streamspec.estimate([(0, 1)])
+    assert streamspec.estimate([(0, 1)], "schatten:1", no_spool=True)[0].value == pytest.approx(2)

@@ -1,0 +1,131 @@
+"""Every view, weight rule and layout hands a fold the matrix that the definition gives."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import laplacian
+
+import streamspec
+from streamspec.contracts import Answer, Cost, Fold, Layout, Operator
+from tests.reference import VIEWS, ScriptedSource, dense_view, random_updates
+
+
+class Collect(Fold):
+    def __init__(self, layout):
+        self.layout, self.batches = layout, []
+
+    def update(self, batch):
+        self.batches.append(pickle.loads(pickle.dumps(batch)))
+
+    def merge(self, other):
+        self.batches += other.batches
+
+    def result(self):
+        return self.batches
+
+
+@pytest.fixture
+def scan(install):
+    """Runs one pass in all layouts. Returns the matrix's facts and each layout's batches."""
+    seen = {}
+
+    class Collector(Operator):
+        stats = frozenset({"collect"})
+        indexed = True
+
+        @classmethod
+        def cost(cls, task):
+            return Cost(memory=0, passes=1, seconds=0)
+
+        def run(self, task):
+            batches = yield tuple(map(Collect, Layout))
+            seen["result"] = task.matrix, dict(zip(Layout, batches, strict=True))
+            return dict.fromkeys(task.stats, Answer(0, 0, 0))
+
+    def run(source, **options):
+        install(collector=Collector)
+        (estimate,) = streamspec.estimate(source, "collect", **options)
+        assert estimate.status == "ok", estimate.reason
+        return seen["result"]
+
+    return run
+
+
+def assembled(matrix, layout, batches):
+    dense = np.zeros((len(matrix.row_ids), len(matrix.col_ids)))
+    for batch in batches:
+        rows, cols = batch.src, batch.dst
+        if layout is Layout.TRANSPOSED_TILES:
+            rows, cols = cols, rows
+        elif layout is not Layout.TILES:
+            rows, cols = matrix.row_ids.searchsorted(rows), matrix.col_ids.searchsorted(cols)
+        np.add.at(dense, (rows, cols), batch.weight)
+    return dense
+
+
+@pytest.mark.parametrize("no_spool", [False, True])
+@pytest.mark.parametrize("weights", ["sum", "unit", "last"])
+@pytest.mark.parametrize("view", VIEWS)
+def test_all_layouts_sum_to_the_view(scan, view, weights, no_spool):
+    updates = [*random_updates(1, 60, 150), (70, 70, 2), (80, 3, -1.5), (90, 91, 1), (90, 91, -1)]
+    expected = dense_view(updates, view, weights)
+    source = ScriptedSource(updates, chunk=17)
+    matrix, layouts = scan(source, matrix=view, weights=weights, no_spool=no_spool)
+
+    assert (matrix.rows, matrix.cols, matrix.symmetric) == (*expected.shape, view != "raw")
+    assert matrix.nnz == np.count_nonzero(
+        dense_view(updates, "raw" if view == "raw" else "adjacency", weights)
+    )
+    values = np.linalg.svdvals(expected) if view == "raw" else np.linalg.eigvalsh(expected)
+    assert matrix.bounds[0] - 1e-12 <= values.min() <= values.max() <= matrix.bounds[1] + 1e-12
+    for layout, batches in layouts.items():
+        np.testing.assert_allclose(assembled(matrix, layout, batches), expected, atol=1e-12)
+
+
+def test_layouts_are_right_when_nothing_fits_in_memory(scan):
+    updates = random_updates(2, 900, 40_000) + [(0, v, 1) for v in range(900)]
+    source = ScriptedSource(updates)
+    matrix, layouts = scan(source, matrix="laplacian", memory="1MB", threads=3)
+    for layout, batches in layouts.items():
+        expected = dense_view(updates, "laplacian")
+        np.testing.assert_allclose(assembled(matrix, layout, batches), expected, atol=1e-9)
+
+    rows = [np.unique(batch.src) for batch in layouts[Layout.ROWS]]
+    assert len(rows) > 10
+    assert np.array_equal(np.concatenate(rows), matrix.row_ids), "a row was split over batches"
+
+
+@pytest.mark.parametrize("normed", [False, True])
+def test_laplacians_of_non_negative_weights_are_scipys(scan, normed):
+    updates = [*random_updates(3, 30, 80, deleted=0), (50, 50, 1)]
+    view = "normalized-laplacian" if normed else "laplacian"
+    matrix, layouts = scan(ScriptedSource(updates), matrix=view)
+    expected = laplacian(dense_view(updates, "adjacency"), normed=normed)
+    actual = assembled(matrix, Layout.TILES, layouts[Layout.TILES])
+    np.testing.assert_allclose(actual, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("skew", "symmetric"), [(0, True), (1e-16, True), (1e-7, False)])
+def test_a_raw_matrix_is_symmetric_up_to_rounding_only(scan, skew, symmetric):
+    updates = [(0, 0, 2), (0, 1, 0.3), (1, 0, 0.3 + skew), (1, 1, 2)]
+    assert scan(ScriptedSource(updates), matrix="raw")[0].symmetric == symmetric
+
+
+def test_declared_nodes_cost_no_memory():
+    (estimate,) = streamspec.estimate([(0, 1)], "logdet:2", nodes=10**12, memory="2MB")
+    assert estimate.rows == 10**12
+    assert estimate.value == pytest.approx((10**12 + 1) * np.log(2), rel=1e-14)
+
+
+def test_more_nodes_than_declared_are_refused():
+    with pytest.raises(streamspec.InputError, match="--nodes"):
+        streamspec.estimate([(0, 1), (1, 2)], nodes=2)
+
+
+def test_edges_summed_from_both_directions_get_a_warning(caplog):
+    streamspec.estimate([(0, 1, 1), (1, 2, 1), (1, 0, 1)])
+    streamspec.estimate([(0, 1), (1, 0)])
+    assert not caplog.text
+    streamspec.estimate([(0, 1, 1), (1, 2, 3), (2, 2, 1), (1, 0, 1), (2, 1, 3)])
+    assert "doubles the weights" in caplog.text

@@ -1,0 +1,123 @@
+"""Small cases in which tools of this kind are known to go wrong, through every method."""
+
+import json
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import streamspec
+from tests.reference import holds, spectrum, with_eigenvalues
+
+TRIANGLE = [(0, 1, 1), (1, 2, 1), (2, 0, 1)]
+
+
+@pytest.fixture(params=["exact", "lanczos"])
+def estimate(request):
+    return partial(streamspec.estimate, method=request.param)
+
+
+def assert_spectrum(estimate, source, values, stats=("density", "schatten:1"), **options):
+    for result in estimate(source, stats, confidence=0.9999, **options):
+        assert result.status == "ok", result
+        assert holds(result, np.array(values, float)), result
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        pytest.param(2 * np.eye(1000), id="breaks down at once"),
+        pytest.param(np.eye(50), id="log-det zero"),
+        pytest.param(np.array([[2.0, 1], [1, 2]]), id="fewer rows than steps"),
+        pytest.param(np.array([[3.0]]), id="one row"),
+        pytest.param(np.diag(np.logspace(0, 6, 200)), id="ill-conditioned"),
+        pytest.param(np.array([[2e200, 1e200], [1e200, 2e200]]), id="huge"),
+        pytest.param(np.array([[2e-200, 1e-200], [1e-200, 2e-200]]), id="tiny"),
+    ],
+)
+def test_positive_definite_matrices(estimate, matrix):
+    stats = ["logdet", "schatten:0.5", "schatten:3", "schatten:4", "schatten:300", "density"]
+    assert_spectrum(estimate, matrix, spectrum(matrix), stats)
+
+
+@pytest.mark.parametrize("shape", [(90, 20), (20, 90), (40, 40), (1, 5)])
+def test_unsymmetric_matrices_have_singular_values_and_no_log_det(estimate, shape):
+    matrix = np.random.default_rng(0).normal(size=shape)
+    stats = ["schatten:1", "schatten:2", "schatten:4", "schatten:7.5", "density"]
+    assert_spectrum(estimate, matrix, spectrum(matrix), stats)
+    assert estimate(matrix, "logdet")[0].status == "undefined"
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "word"),
+    [
+        (TRIANGLE, {"matrix": "laplacian"}, "singular"),
+        (np.array([[2.0, -1, -1], [-1, 2, -1], [-1, -1, 2]]), {}, "singular"),
+        (with_eigenvalues(np.linspace(0, 1, 100)), {}, "singular"),
+        (sparse.diags_array([1.0, 0.0]), {}, "singular"),
+        (np.diag([1.0, -1]), {}, "not positive definite"),
+        (with_eigenvalues(np.r_[-1e-3, np.linspace(1, 2, 299)]), {}, "not positive definite"),
+    ],
+)
+def test_a_log_det_that_does_not_exist_is_undefined(estimate, source, options, word):
+    (result,) = estimate(source, "logdet", **options)
+    assert (result.status, result.value, result.low) == ("undefined", None, None)
+    assert word in result.reason
+
+
+def test_a_signed_laplacian_may_have_a_log_det(estimate):
+    frustrated = [(0, 1, 1), (1, 2, 1), (2, 0, -1)]
+    assert_spectrum(estimate, frustrated, [1, 1, 4], ["logdet"], matrix="laplacian")
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "values"),
+    [
+        (np.diag([1.0, -1]), {}, [1, -1]),
+        (TRIANGLE, {"matrix": "laplacian"}, [0, 3, 3]),
+        ([(0, 1)], {"nodes": 3}, [0, 0, 2]),
+        ([(0, 1), (1, 1)], {}, [0, 2]),
+        ([(0, 1), (1, 1)], {"matrix": "laplacian"}, [0, 2]),
+        ([(5, 5)], {}, [0]),
+        ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian"}, [0, 3, 5]),
+        ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian", "weights": "last"}, [0, 3, 3]),
+        ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian", "weights": "unit"}, [0, 3, 3]),
+        ([(2**53, 2**53 + 1)], {"matrix": "adjacency"}, [-1, 1]),
+        ([("a", "b"), ("b", 7), ("7", "a")], {"matrix": "adjacency"}, [-1, -1, 2]),
+    ],
+)
+def test_small_graphs(estimate, source, options, values):
+    assert_spectrum(estimate, source, values, ["density", "schatten:1", "logdet:2"], **options)
+    assert estimate(source, "schatten:2", **options)[0].rows == len(values)
+
+
+@pytest.mark.parametrize("updates", [[], [(0, 1, 1), (0, 1, -1)]])
+def test_an_empty_matrix_has_norm_zero_and_valid_records(estimate, updates):
+    norm, logdet, density = estimate(updates)
+    assert (norm.value, norm.rows, logdet.value, density.status) == (0, 0, 0, "undefined")
+    for result in (norm, logdet, density):
+        assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["v"] == 1
+
+
+def test_a_tolerance_below_rounding_is_not_claimed(estimate):
+    (result,) = estimate(TRIANGLE, "schatten:0.05", matrix="laplacian")
+    assert result.status == "unconverged"
+    assert "rounding" in result.reason
+    assert holds(result, np.array([0.0, 3, 3]))
+
+
+def test_histogram_bins_are_the_same_for_every_matrix_of_a_view(estimate):
+    for view in ("normalized-laplacian", "normalized-adjacency", "laplacian", "adjacency"):
+        graphs = TRIANGLE, [(0, 1, 1e9)]
+        small, large = (estimate(graph, "density", matrix=view)[0] for graph in graphs)
+        assert list(small.bins) == list(large.bins) == sorted(small.bins, key=float)
+        assert [sum(large.bins.values()), sum(large.masses)] == pytest.approx([1, 1])
+
+
+def test_exact_finds_the_log_det_of_a_badly_scaled_matrix():
+    scale = np.array([1e-12, 1e12])
+    matrix = np.array([[2.0, 1], [1, 2]]) * np.outer(scale, scale)
+    (result,) = streamspec.estimate(matrix, "logdet", method="exact")
+    assert result.value == pytest.approx(np.log(3))
+    assert result.low <= np.log(3) <= result.high

@@ -1,0 +1,87 @@
+"""The bounds for one probe hold at every number of steps. No chance is involved."""
+
+import numpy as np
+import pytest
+from scipy.linalg import eigh_tridiagonal, hessenberg
+from scipy.stats import wasserstein_distance
+
+from streamspec.contracts import Matrix
+from streamspec_operators._lanczos.density import Density
+from streamspec_operators._lanczos.measure import Measure
+from streamspec_operators._lanczos.recurrence import unit_of
+from streamspec_operators._lanczos.sums import Logdet, Schatten
+
+SIZE = 150
+SPECTRA = {
+    "uniform": np.linspace(0.01, 1, SIZE),
+    "geometric": np.logspace(-4, 0, SIZE),
+    "outlier": np.r_[np.linspace(0.01, 0.1, SIZE - 1), 1],
+    "indefinite": np.linspace(-0.7, 1, SIZE),
+}
+MASSES = np.random.default_rng(0).dirichlet(np.ones(SIZE))
+
+
+def matrix_of(values):
+    ids = np.arange(SIZE, dtype=np.uint64)
+    bounds = values.min() - 0.5 * abs(values.min()), 1.3
+    facts = {"view": "raw", "nnz": SIZE, "symmetric": True, "singular": False, "roundoff": 1}
+    matrix = Matrix(rows=SIZE, cols=SIZE, bounds=bounds, row_ids=ids, col_ids=ids, **facts)
+    assert unit_of(matrix) == 1
+    return matrix
+
+
+def coefficients(values):
+    """By Householder reduction, independently of the recurrence."""
+    bordered = np.diag(np.r_[0, values])
+    bordered[0, 1:] = bordered[1:, 0] = np.sqrt(MASSES)
+    jacobi = hessenberg(bordered)[1:, 1:]
+    return np.diag(jacobi), np.abs(np.diag(jacobi, 1))
+
+
+def answers(statistic, values):
+    alpha, beta = coefficients(values)
+    for steps in (2, 3, 4, 5, 8, 13, 30, 70):
+        stacks = alpha[None, :steps].copy(), beta[None, :steps].copy()
+        measure = Measure(*stacks, matrix_of(values).bounds, 1e-14, None)
+        statistic.calibrate(measure)
+        (row,) = statistic.observe(measure).rows
+        yield statistic.read(row, 0 * row, 0 * row)
+
+
+def assert_brackets(statistic, values, truth):
+    errors = []
+    for answer, error in answers(statistic, values):
+        assert answer.low <= truth <= answer.high
+        errors.append(error)
+    assert errors[-1] < 0.02
+
+
+def test_the_gauss_rule_is_lapacks():
+    alpha, beta = coefficients(SPECTRA["geometric"])
+    rule = Measure(alpha[None, :60].copy(), beta[None, :60].copy(), (0, 1), 0, None).gauss
+    nodes, vectors = eigh_tridiagonal(alpha[:60], beta[:59])
+    np.testing.assert_allclose(rule.nodes[0], nodes, atol=1e-14)
+    np.testing.assert_allclose(rule.weights[0], vectors[0] ** 2, atol=1e-11)
+
+
+@pytest.mark.parametrize("p", [0.5, 1, 2, 3, 4, 6, 9.5, 20])
+@pytest.mark.parametrize("name", SPECTRA)
+def test_schatten_norms_are_bracketed(name, p):
+    values = SPECTRA[name]
+    truth = (SIZE * MASSES @ np.abs(values) ** p) ** (1 / p)
+    assert_brackets(Schatten(matrix_of(values), p), values, truth)
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+def test_log_dets_are_bracketed(name):
+    values, shift = SPECTRA[name], 1.1 if name == "indefinite" else 0
+    truth = SIZE * MASSES @ np.log(values + shift)
+    assert_brackets(Logdet(matrix_of(values), shift), values, truth)
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+def test_the_wasserstein_bound_holds(name):
+    values = SPECTRA[name]
+    for answer, _ in answers(Density(matrix_of(values), 0.01), values):
+        assert wasserstein_distance(answer.points, values, answer.masses, MASSES) <= answer.w1_bound
+    assert answer.w1_bound < 0.03

@@ -5,22 +5,19 @@ it takes 007 and 0x10 for numbers, and it loses the line that a value came from.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamspec.contracts import kernel
+from streamspec_connectors._formats.arrow_arrays import POOL, slices_of, take
 
 BLANKS = ord(" ")
 """The separator that stands for any run of spaces and tabs."""
 NOT_PLAIN = np.uint64(2**64 - 1)
 """Stands in `Fields.numbers` for all but 1 to 19 digits without a leading zero."""
-POOL = pa.system_memory_pool()
-"""Arrow's default pool keeps megabytes of what is freed, which a small budget cannot spare."""
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _HASH, _PERCENT, _ZERO, _NINE = b'\t\n "#%09'
 _OPEN_QUOTE, _AFTER_QUOTE, _CONTROL = 1, 2, 3
@@ -49,18 +46,13 @@ class Fields:
 
     def texts(self, which: NDArray[np.int64]) -> Any:
         """The given fields as an Arrow array of bytes, without their quotes."""
-        texts = pc.take(self._fields_and_gaps, 2 * which, memory_pool=POOL)
+        texts = take(slices_of(self.text, self.bounds), 2 * which)  # Every other slice is a gap.
         if b'"' in self.text:
             texts = pc.replace_substring(texts, '""', '"', memory_pool=POOL)
         return texts
 
     def of_line(self, line: int) -> list[bytes]:
         return list(self.texts(self.firsts[line] + np.arange(self.counts[line])).to_pylist())
-
-    @cached_property
-    def _fields_and_gaps(self) -> Any:
-        buffers = [None, pa.py_buffer(self.bounds), pa.py_buffer(self.text)]
-        return pa.Array.from_buffers(pa.large_binary(), len(self.bounds) - 1, buffers)
 
 
 def split_fields(text: bytes, separator: int | NDArray[np.uint8]) -> Fields:
@@ -94,7 +86,7 @@ def _split(
     at = np.uint64(0)
     for line in range(len(separators)):
         separator = separators[line]
-        second_separator = _TAB if separator == BLANKS else separator
+        second_separator = np.uint8(_TAB) if separator == BLANKS else separator
         first = field = filled = firsts[line]
         while True:
             while text[at] == _SPACE or (text[at] == _TAB and separator != _TAB):
@@ -117,7 +109,7 @@ def _split(
                 while text[at] == _SPACE and separator != BLANKS:
                     at += one
                 byte = text[at]
-                ended = byte in (separator, second_separator, _NEWLINE)
+                ended = byte in (separator, second_separator, np.uint8(_NEWLINE))
                 if not ended and not (byte == _HASH and at > end + one):
                     flaws[line] = _AFTER_QUOTE
             else:

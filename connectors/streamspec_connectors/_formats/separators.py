@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamspec_connectors._formats.fields import BLANKS, POOL
+from streamspec_connectors._formats.arrow_arrays import matches, replace, slices_of
+from streamspec_connectors._formats.fields import BLANKS
 
 # The first rule that matches decides. Where none does, blanks part the fields.
 _RULES = (
@@ -27,13 +26,12 @@ def find_separators(lines: Sequence[bytes]) -> NDArray[np.uint8]:
     text = b"".join(lines)
     if not any(mark in text for mark in b"\t;,|"):
         return separators
-    column = pa.array(lines, pa.large_binary(), memory_pool=POOL)
+    column = slices_of(text, np.cumsum([0, *map(len, lines)], dtype=np.int64))
     if b'"' in text:
-        column = pc.replace_substring_regex(column, r'"[^"]*"', "q", memory_pool=POOL)
+        column = replace(column, r'"[^"]*"', "q")
     if b"#" in text or b"%" in text:
-        column = pc.replace_substring_regex(column, r"\s[#%]\s.*", "", memory_pool=POOL)
+        column = replace(column, r"\s[#%]\s.*", "")
     for separator, pattern in reversed(_RULES):
         if ord(separator) in text or b"\t" in text:
-            matches = pc.match_substring_regex(column, pattern, memory_pool=POOL)
-            separators[matches.to_numpy(zero_copy_only=False)] = ord(separator)
+            separators[matches(column, pattern)] = ord(separator)
     return separators

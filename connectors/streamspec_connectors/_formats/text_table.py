@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Description, node_ids
+from streamspec_connectors._formats.arrow_arrays import POOL, cast, matches, replace
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.fields import FLAWS, NOT_PLAIN, POOL, Fields
-from streamspec_connectors._formats.text_values import matches, parse_numbers, parse_times, shown
+from streamspec_connectors._formats.fields import FLAWS, NOT_PLAIN, Fields
+from streamspec_connectors._formats.text_values import parse_numbers, parse_times, shown
 
 
 class TextTable:
@@ -45,7 +45,7 @@ class TextTable:
         if len(named := np.flatnonzero(ids == NOT_PLAIN)):
             texts = self.texts(column, named)
             ids[named] = node_ids(texts)
-            empty = pc.binary_length(texts, memory_pool=POOL).to_numpy() == 0
+            empty = cast(pc.binary_length(texts, memory_pool=POOL), np.int64) == 0
             self._refuse(column, named[empty], lambda _: f"the {role} id is missing")
         return ids
 
@@ -54,8 +54,7 @@ class TextTable:
         indices = self.fields.numbers[self._firsts + column]
         if len(padded := np.flatnonzero(indices == NOT_PLAIN)):
             padded = padded[matches(self.texts(column, padded), r"^\+?0*\d{1,19}$")]
-            digits = pc.replace_substring(self.texts(column, padded), "+", "", memory_pool=POOL)
-            indices[padded] = pc.cast(digits, pa.uint64(), memory_pool=POOL).to_numpy()
+            indices[padded] = cast(replace(self.texts(column, padded), r"\+", ""), np.uint64)
         self._refuse(
             column,
             np.flatnonzero((indices < 1) | (indices > count)),

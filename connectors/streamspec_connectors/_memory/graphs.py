@@ -1,0 +1,52 @@
+"""NetworkX graphs, with the entries that `networkx.adjacency_matrix` gives them."""
+
+import reprlib
+from itertools import islice
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from streamspec.contracts import Batch, Description, InputError, ReadOptions, node_ids
+from streamspec_connectors._memory.columns import to_batch
+from streamspec_connectors._memory.source import MemorySource
+from streamspec_connectors._ranges import Batches
+
+
+class GraphSource(MemorySource):
+    def __init__(self, graph: Any, options: ReadOptions) -> None:
+        if options.columns:
+            raise InputError("A graph has no columns to name; leave out columns=.")
+        self._graph = graph
+        self._numbers = None if _are_ids(list(graph)) else {n: at for at, n in enumerate(graph)}
+        # Parallel edges add up, so a multigraph has weights even if no edge does.
+        weighted = graph.is_multigraph() or any("weight" in e[2] for e in graph.edges(data=True))
+        description = Description(
+            weighted=weighted, shape=(len(graph), len(graph)), mirrored=not graph.is_directed()
+        )
+        super().__init__("graph", description, options)
+
+    def batches(self) -> Batches:
+        edges = iter(self._graph.edges(data="weight", default=1))
+        while some := list(islice(edges, self.batch_size)):
+            yield self._batch(some)
+
+    def _batch(self, edges: list[tuple[Any, Any, Any]]) -> Batch:
+        src, dst, weight = map(list, zip(*edges, strict=True))
+        if self._numbers is not None:
+            src, dst = (list(map(self._numbers.__getitem__, ends)) for ends in (src, dst))
+        columns = {"src": src, "dst": dst, "weight": weight}
+        batch = to_batch(columns, 1.0, lambda row: f"Edge {reprlib.repr(edges[row][:2])}")
+        if not self.description.mirrored:
+            return batch
+        return Batch(
+            np.maximum(batch.src, batch.dst), np.minimum(batch.src, batch.dst), batch.weight
+        )
+
+
+def _are_ids(nodes: list[Any]) -> bool:
+    """Nodes keep their names where they can, so that a graph and its file draw the same probes."""
+    kinds = set(map(type, nodes))
+    if bool in kinds or not all(issubclass(kind, Integral | str) for kind in kinds):
+        return False
+    return len(np.unique(node_ids(nodes))) == len(nodes)  # To NetworkX, 7 and "7" are two.

@@ -1,0 +1,79 @@
+"""SciPy and NumPy matrices. A symmetric one gives its lower triangle, as Matrix Market does."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec.contracts import Batch, Description, InputError, ReadOptions
+from streamspec_connectors._memory.source import MemorySource
+from streamspec_connectors._ranges import Batches
+
+
+class SparseSource(MemorySource):
+    def __init__(self, matrix: Any, options: ReadOptions) -> None:
+        _check_form(matrix)
+        if options.columns:
+            raise InputError("A sparse matrix has no columns to name; leave out columns=.")
+        rows = matrix.tocsr()
+        if not rows.has_canonical_format:
+            rows = rows.copy()  # The caller's matrix stays as it is.
+            rows.sum_duplicates()
+        self._rows = rows
+        symmetric = rows.shape[0] == rows.shape[1] and (rows != rows.T).nnz == 0
+        description = Description(graph=False, shape=rows.shape, mirrored=symmetric)
+        super().__init__("matrix", description, options)
+
+    def batches(self) -> Batches:
+        matrix = self._rows
+        for first in range(0, matrix.nnz, self.batch_size):
+            at = np.arange(
+                first, min(first + self.batch_size, matrix.nnz), dtype=matrix.indptr.dtype
+            )
+            rows = np.searchsorted(matrix.indptr, at, side="right") - 1
+            yield _entries(rows, matrix.indices[at], matrix.data[at], self.description)
+
+
+class DenseSource(MemorySource):
+    def __init__(self, matrix: NDArray[Any], options: ReadOptions) -> None:
+        _check_form(matrix)
+        if np.ma.is_masked(matrix):
+            raise InputError("The array has masked entries; give them a value with filled().")
+        self._matrix = matrix = np.asarray(matrix)
+        rows, cols = matrix.shape
+        symmetric = rows == cols and all(map(np.array_equal, matrix, matrix.T))
+        description = Description(graph=False, shape=(rows, cols), mirrored=symmetric)
+        super().__init__("matrix", description, options)
+
+    def batches(self) -> Batches:
+        height, width = self._matrix.shape
+        step = max(self.batch_size // max(width, 1), 1)
+        for top in range(0, height, step):
+            for left in range(0, width, self.batch_size):
+                block = self._matrix[top : top + step, left : left + self.batch_size]
+                rows, cols = np.nonzero(block)
+                yield _entries(rows + top, cols + left, block[rows, cols], self.description)
+
+
+def _check_form(matrix: Any) -> None:
+    if matrix.ndim != 2:
+        raise InputError(f"A matrix needs two dimensions, but the array has shape {matrix.shape}.")
+    if matrix.dtype.kind not in "biufc":
+        raise InputError(
+            f"A matrix must hold numbers, not {matrix.dtype}. "
+            'If its rows are edges, say so with columns="src,dst".'
+        )
+
+
+def _entries(
+    rows: NDArray[Any], cols: NDArray[Any], values: NDArray[Any], description: Description
+) -> Batch:
+    sound = np.isfinite(values) & np.isreal(values)
+    if not sound.all():
+        at = sound.argmin()
+        raise InputError(
+            f"Row {rows[at]}, column {cols[at]}: the entry is {values[at]}, "
+            "but must be a finite real number."
+        )
+    batch = Batch(rows.astype(np.uint64), cols.astype(np.uint64), values.real.astype(np.float64))
+    return batch[rows >= cols] if description.mirrored else batch

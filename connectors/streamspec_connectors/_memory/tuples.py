@@ -1,0 +1,90 @@
+"""Iterables of `(src, dst[, weight[, time]])`."""
+
+import reprlib
+import threading
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from streamspec.contracts import Batch, Description, InputError, ReadOptions
+from streamspec_connectors._formats.column_names import ROLES
+from streamspec_connectors._memory.arrivals import as_they_arrive
+from streamspec_connectors._memory.columns import to_batch
+from streamspec_connectors._memory.roles import table_roles
+from streamspec_connectors._memory.source import MemorySource
+from streamspec_connectors._ranges import Batches
+
+_ABSENT = {"weight": 1.0, "time": None}
+
+
+class TupleSource(MemorySource):
+    def __init__(self, rows: Iterable[Any], options: ReadOptions) -> None:
+        super().__init__("updates", Description(), options)
+        self._rows = rows
+        self.replayable = isinstance(rows, Collection) and not isinstance(rows, Iterator)
+        self._positions: dict[str, int] = {}
+        self._most_items = 0
+        self._closed = threading.Event()
+
+    def batches(self) -> Batches:
+        groups: Iterator[list[Any]]
+        if self.options.follow and not self.replayable:
+            groups = as_they_arrive(self._rows, self.batch_size, self._closed)
+        else:
+            rows = iter(self._rows)
+            groups = iter(lambda: list(islice(rows, self.batch_size)), [])
+        first = 0
+        for group in groups:
+            yield self._batch(group, first)
+            first += len(group)
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _batch(self, rows: list[Any], first: int) -> Batch:
+        if not all(map(_is_row_type, set(map(type, rows)))):
+            at = next(at for at, row in enumerate(rows) if _length(row) == 0)
+            raise _bad_row(first + at, rows[at], "a tuple (src, dst[, weight[, time]])")
+        if not self._positions:
+            self._settle_roles(rows[0])
+        lengths = np.fromiter(map(len, rows), np.int64, len(rows))
+        fewest = max(self._positions["src"], self._positions["dst"]) + 1
+        if len(wrong := np.flatnonzero((lengths < fewest) | (lengths > self._most_items))):
+            raise _bad_row(first + wrong[0], rows[wrong[0]], self._expected(fewest))
+        longest = lengths.max()
+        columns = {
+            role: [row[at] if at < len(row) else _ABSENT[role] for row in rows]
+            for role, at in self._positions.items()
+            if at < longest
+        }
+        return to_batch(columns, self.options.time_unit, lambda row: f"Row {first + row}")
+
+    def _settle_roles(self, first: Any) -> None:
+        names = self.options.columns or getattr(first, "_fields", None)
+        if names is None:
+            # The description is given once, and an iterator shows only its first row in time.
+            seen = self._rows if self.replayable else [first]
+            names = ROLES if any(_length(row) > 2 for row in seen) else ROLES[:2]
+        self._most_items = len(names)
+        self._positions = table_roles(names, self.options)
+        self.description = Description(weighted="weight" in self._positions)
+
+    def _expected(self, fewest: int) -> str:
+        if self._most_items == 2 and not self.options.columns:
+            return 'a pair like row 0. If some rows have weights, pass columns="src,dst,weight"'
+        count = fewest if fewest == self._most_items else f"{fewest} to {self._most_items}"
+        return f"a tuple of {count} items. Give other roles with columns="
+
+
+def _is_row_type(kind: type) -> bool:
+    return issubclass(kind, Sequence | np.ndarray) and not issubclass(kind, str | bytes)
+
+
+def _length(row: Any) -> int:
+    return len(row) if _is_row_type(type(row)) else 0
+
+
+def _bad_row(number: int, row: Any, expected: str) -> InputError:
+    return InputError(f"Row {number} is {reprlib.repr(row)}, but must be {expected}.")

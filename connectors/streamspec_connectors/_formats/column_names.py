@@ -9,8 +9,8 @@ ROLES = ("src", "dst", "weight", "time")
 # Of two columns that could have a role, the one whose name comes first here gets it.
 _NAMES = {
     "src": "src source from fromnode sourcenode srcnode node1 id1 origin row u i",
-    "dst": "dst target to tonode targetnode dstnode node2 id2 destination dest col column v j",
-    "weight": "weight weights delta value val rating count w",
+    "dst": "dst target to tonode targetnode dstnode node2 id2 destination dest col column j v",
+    "weight": "weight weights delta value val rating count w v",
     "time": "time timestamp datetime date unixtime unixts ts t",
 }
 
@@ -21,7 +21,7 @@ def known_roles(names: Sequence[str]) -> list[str]:
     roles = ["_"] * len(names)
     for role, spellings in _NAMES.items():
         if found := [keys.index(key) for key in spellings.split() if key in keys]:
-            roles[found[0]] = role
+            roles[found[0]], keys[found[0]] = role, ""  # "v" follows "u", or else "i" and "j".
     return roles
 
 

@@ -1,0 +1,32 @@
+"""Files, pipes and the standard streams. Readers are imported only for a location that is one."""
+
+import os
+import re
+
+from streamspec.contracts import Connector, InputError, ReadOptions, Sink, Source, WriteOptions
+from streamspec_connectors._files.sink import AppendingSink, StandardOutputSink
+
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
+
+
+class FileConnector(Connector):
+    """Edge lists, Matrix Market and JSON lines in a file or pipe; estimates to a .jsonl file."""
+
+    fallback = True
+
+    def source(self, location: object, options: ReadOptions) -> Source | None:
+        if not isinstance(location, str | os.PathLike) or _URL.match(path := os.fsdecode(location)):
+            return None
+        from streamspec_connectors._files.open import open_source
+
+        return open_source(path, options)
+
+    def sink(self, location: str, options: WriteOptions) -> Sink | None:
+        if _URL.match(location) or not (location == "-" or location.lower().endswith(".jsonl")):
+            return None
+        if options.format not in (None, "json"):
+            raise InputError(
+                f"Files and standard output take JSON lines, not {options.format!r}. "
+                "Leave the format out, or write to a topic."
+            )
+        return StandardOutputSink() if location == "-" else AppendingSink(location)

@@ -1,0 +1,62 @@
+"""The first lines of a file, from which its format is told."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from streamspec_connectors._files.blocks import Block
+
+_SAMPLE = 64
+_SAMPLE_BYTES = 1 << 16
+_FILLED_LINE = re.compile(rb'^[ \t,;"]*[^\s,;"].*', re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Line:
+    number: int
+    text: bytes
+
+
+@dataclass
+class Head:
+    lines: list[Line] = field(default_factory=list)
+    """The first lines that are neither blank nor comments."""
+    first_comment: Line | None = None
+    last_comment: Line | None = None
+    """Of the comments above `lines`."""
+    banner: Line | None = None
+    """The comment that marks a Matrix Market file."""
+    blocks: list[Block] = field(default_factory=list)
+    """The blocks that were consumed and hold more than comments."""
+
+
+def read_head(blocks: Iterator[Block], *, live: bool) -> Head:
+    """Consume enough blocks to judge by; if `live`, no more than it takes to see one line."""
+    head = Head()
+    for block in blocks:
+        known = len(head.lines)
+        full = _add_lines(head, block)
+        if len(head.lines) > known:
+            head.blocks.append(block)
+        if full or (live and head.lines):
+            break
+    return head
+
+
+def _add_lines(head: Head, block: Block) -> bool:
+    """Says whether the sample is complete."""
+    number, counted = block.first_line, 0
+    for match in _FILLED_LINE.finditer(block.text):
+        number += block.text.count(b"\n", counted, match.start())
+        counted = match.start()
+        line = Line(number, match[0])
+        if not line.text.lstrip().startswith((b"#", b"%")):
+            head.lines.append(line)
+            size = sum(len(line.text) for line in head.lines)
+            if len(head.lines) == _SAMPLE or (size > _SAMPLE_BYTES and len(head.lines) > 1):
+                return True
+        elif not head.lines:
+            head.first_comment, head.last_comment = head.first_comment or line, line
+            if re.match(rb"\s*%+\s*MatrixMarket\s+(matrix|vector)\b", line.text, re.IGNORECASE):
+                head.banner = head.banner or line
+    return False

@@ -1,0 +1,109 @@
+"""Whether an edge list begins with a header, and which role each column has."""
+
+import re
+from collections.abc import Sequence
+
+from streamspec_connectors._files.head import Line
+from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._formats.column_names import ROLES, known_roles, roles_by_name
+from streamspec_connectors._formats.fields import split_fields
+from streamspec_connectors._formats.separators import find_separators
+from streamspec_connectors._formats.text_values import shown
+
+Row = Sequence[bytes]
+
+_VALUE = re.compile(rb"[-+]?(\.?\d|(nan|inf|infinity)$)", re.IGNORECASE)
+"""How a number or a date begins."""
+_INTEGER = re.compile(rb"0|-?[1-9]\d*")
+# Seconds from 1979 to 2100, and their thousandths, millionths and billionths.
+_UNIX_TIMES = [(3e8 * scale, 4.1e9 * scale) for scale in (1, 1e3, 1e6, 1e9)]
+
+
+def is_header(line: Line, names: Row, below: Sequence[Row], messages: Messages) -> bool:
+    """Judge the first line. Where the answer is a guess, a warning says what was guessed."""
+    roles = known_roles(_as_text(names))
+    # Nodes too are called "u" or "node1", but hardly "src" and "dst", and no weight is "weight".
+    clear = {r for r, name in zip(roles, names, strict=True) if re.fullmatch(rb"\D{2,}", name)}
+    if {"src", "dst"} <= clear:
+        return True
+    if any(map(_VALUE.match, names)):
+        return False
+    if len(names) > 2 and clear & {"weight", "time"}:
+        return True
+    if len(names) < 2 or set(names[:2]) & {field for row in below for field in row[:2]}:
+        return False
+
+    known = {"src", "dst"} <= set(roles)
+    columns = list(zip(*below, strict=False))[: len(names)]
+    numbered = any(all(map(_INTEGER.fullmatch, column)) for column in columns[:2])
+    valued = any(all(map(_VALUE.match, column)) for column in columns[2:])
+    if valued or (numbered and (known or len(below) > 1)):
+        if not known:
+            cure = "if it is an edge, put a header such as 'src,dst' above it"
+            messages.warn(f"taking {shown(line.text)} for a header; {cure}", line.number)
+        return True
+    if known or numbered:
+        cure = "if it is a header, name the columns src and dst"
+        messages.warn(f"taking {shown(line.text)} for an edge; {cure}", line.number)
+    return False
+
+
+def roles_in_header(line: Line, names: Row, messages: Messages) -> tuple[str, ...] | None:
+    """None if no name means anything, which leaves the roles to position."""
+    roles = roles_by_name(_as_text(names))
+    if roles is None and (set(known_roles(_as_text(names))) != {"_"} or not all(names)):
+        raise messages.error(
+            f"the header {shown(line.text)} does not show which columns are src and dst; "
+            "give one role a column, as in --columns src,dst,_,weight",
+            line.number,
+        )
+    if ignored := [n for n, role in zip(names, roles or (), strict=False) if role == "_" and n]:
+        listed = shown(b", ".join(ignored))
+        messages.warn(f"ignoring the columns {listed}; --columns gives them a role", line.number)
+    return roles
+
+
+def roles_in_comment(comment: Line | None, width: int) -> tuple[str, ...] | None:
+    """SNAP and numpy.savetxt put the header in a comment. It counts if each name is known."""
+    if comment is None:
+        return None
+    text = comment.text.lstrip(b"#% \t")
+    names = split_fields(text + b"\n", find_separators([text])).of_line(0)
+    roles = tuple(known_roles(_as_text(names)))
+    sound = len(roles) == width and "_" not in roles and {"src", "dst"} <= set(roles)
+    return roles if sound else None
+
+
+def roles_by_position(
+    line: Line, width: int, rows: Sequence[Row], messages: Messages
+) -> tuple[str, ...]:
+    if not 2 <= width <= len(ROLES):
+        cure = (
+            "name them with --columns, as in src,dst,_,weight,_"
+            if width > 2
+            else "part them with blanks, tabs, commas or semicolons, and start a title with #"
+        )
+        count = f"{width} field{'s' * (width != 1)}"
+        cause = f"{shown(line.text)} has {count}, but an update is src,dst[,weight[,time]]"
+        raise messages.error(f"{cause}; {cure}", line.number)
+    if _holds_unix_times(rows, 2) and not _holds_unix_times(rows, 3):
+        as_times = "src,dst,time" + ",weight" * (width == 4)
+        raise messages.error(
+            f"the third column looks like Unix timestamps; pass --columns {as_times} if it is, "
+            f"or --columns {','.join(ROLES[:width])} if these are weights",
+            line.number,
+        )
+    return ROLES[:width]
+
+
+def _holds_unix_times(rows: Sequence[Row], column: int) -> bool:
+    """Most values decide, since real logs have a few zeros for times that are unknown."""
+    texts = [row[column] for row in rows if len(row) > column]
+    values = [float(text) for text in texts if re.fullmatch(rb"\d+(\.\d*)?([eE]\+?\d+)?", text)]
+    return any(
+        sum(low <= value < high for value in values) > 0.8 * len(texts) for low, high in _UNIX_TIMES
+    )
+
+
+def _as_text(names: Row) -> list[str]:
+    return [name.decode(errors="replace") for name in names]

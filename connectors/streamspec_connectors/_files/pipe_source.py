@@ -1,0 +1,95 @@
+"""Standard input or a named pipe, which can be read once."""
+
+import io
+import os
+import select
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+from streamspec.contracts import Chunk, InputError, ReadOptions, StreamspecError
+from streamspec_connectors._files.blocks import Position, block_size, cut_blocks
+from streamspec_connectors._files.detect import detect_format
+from streamspec_connectors._files.head import read_head
+from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.text_source import TextSource
+from streamspec_connectors._files.unpack import Pieces, unpack
+from streamspec_connectors._ranges import chunks_in_range
+
+_PATIENCE = 0.1
+"""Seconds between two looks at whether the job has ended."""
+
+
+class _Closed(Exception):
+    """Ends a read without the checks that the true end of the input gets."""
+
+
+class PipeSource(TextSource):
+    replayable = False
+
+    def __init__(self, path: Path | None, messages: Messages, options: ReadOptions) -> None:
+        """Without a path, it reads standard input."""
+        super().__init__(path, messages, options)
+        self._path = path
+        self._used = False
+        self._closed = threading.Event()
+
+    def read(
+        self, start: Mapping[int, int], end: Mapping[int, int] | None = None
+    ) -> Iterator[Chunk]:
+        messages, options = self._messages, self._options
+        if self._used:
+            raise StreamspecError(f"{messages.location} can be read only once; save it to a file.")
+        self._used = True
+        size = block_size(options)
+        try:
+            with suppress(_Closed), self._open() as pipe:
+                pieces, _ = unpack(self._pieces(pipe, size), size, messages)
+                blocks = cut_blocks(pieces, Position(), options, messages, growing=False)
+                head = read_head(blocks, live=options.follow)
+                self._format = detect_format(head, options, messages)
+                batches = self._decode(chain(head.blocks, blocks), 0)
+                last = None if end is None else end.get(0, 0)
+                yield from chunks_in_range(batches, 0, start.get(0, 0), last, messages.location)
+        except OSError as error:
+            raise InputError(messages.cannot_read(error)) from None
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _open(self) -> AbstractContextManager[BinaryIO]:
+        if self._path is not None:
+            # On Linux the wait for a writer can happen in `select`, where `close` can end it.
+            flags = os.O_RDONLY | (os.O_NONBLOCK if sys.platform == "linux" else 0)
+            return io.FileIO(os.open(self._path, flags))
+        if sys.stdin is None:
+            raise self._messages.error("it is closed; name a file instead")
+        try:
+            # Unbuffered, because a thread that waits in sys.stdin holds a lock that exit needs.
+            return io.FileIO(sys.stdin.fileno(), closefd=False)
+        except io.UnsupportedOperation:  # A notebook or a test has put an object in its place.
+            return nullcontext(sys.stdin.buffer)
+
+    def _pieces(self, pipe: BinaryIO, size: int) -> Pieces:
+        """Pieces of `size` bytes, or of what there is whenever the writer pauses."""
+        gathered = b""
+        while not self._closed.is_set():
+            ready = _is_ready(pipe, 0 if gathered else _PATIENCE)
+            piece = pipe.read(size - len(gathered)) if ready else None
+            gathered += piece or b""
+            if gathered and (not piece or len(gathered) == size or os.name != "posix"):
+                yield gathered
+                gathered = b""
+            if piece == b"":
+                return
+        raise _Closed
+
+
+def _is_ready(pipe: BinaryIO, timeout: float) -> bool:
+    if os.name != "posix" or not isinstance(pipe, io.FileIO):
+        return True
+    return bool(select.select([pipe], [], [], timeout)[0])

@@ -68,4 +68,5 @@ def _decode_text(records: Sequence[bytes], options: ReadOptions) -> Decoded:
     skipped[decoded.records] = False
     skipped[[index for index, _ in decoded.faults]] = False
     faults = [(index, "the line holds no update") for index in np.flatnonzero(skipped).tolist()]
-    return replace(decoded, faults=sorted([*decoded.faults, *faults]))
+    description = decoded.description if len(decoded.batch) else None
+    return replace(decoded, faults=sorted([*decoded.faults, *faults]), description=description)

@@ -32,8 +32,8 @@ class Block:
 
 
 def block_size(options: ReadOptions) -> int:
-    """Decoding takes up to 64 times a block of the shortest lines, and 512 KiB stay in cache."""
-    return min(max(options.memory // 128, 1 << 10), 1 << 19)
+    """Decoding takes up to 130 times a block of the shortest lines. Larger ones are no faster."""
+    return min(max(options.memory // 256, 1 << 10), 1 << 19)
 
 
 def cut_blocks(

@@ -28,7 +28,10 @@ def detect_format(head: Head, options: ReadOptions, messages: Messages) -> Forma
     if not head.lines:
         return None
     first = head.lines[0]
-    if re.match(rb'\s*(\{\s*("|\}|$)|\[)', first.text):
+    if re.match(rb"\s*([\[{]\s*$|\[\s*[\[{])", first.text):
+        cause = "this is one JSON document; write one record a line, as jq -c '.[]' does"
+        raise messages.error(cause, first.number)
+    if re.match(rb'\s*(\{\s*["}]|\[)', first.text):
         return JsonLines(options)
     if problem := problem_line(head.lines):
         return PaceGraph(problem, options, messages)

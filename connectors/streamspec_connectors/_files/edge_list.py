@@ -2,21 +2,16 @@
 
 import re
 
-import numpy as np
-
 from streamspec.contracts import Description, ReadOptions
 from streamspec_connectors._files import header
 from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.head import Head, Line
 from streamspec_connectors._files.messages import Messages
-from streamspec_connectors._formats.arrow_arrays import matches
+from streamspec_connectors._files.oddities import Oddities
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.fields import BLANKS, FLAWS, NOT_PLAIN, split_fields
+from streamspec_connectors._formats.fields import BLANKS, FLAWS, split_fields
 from streamspec_connectors._formats.separators import find_separators
 from streamspec_connectors._formats.text_table import TextTable
-from streamspec_connectors._formats.text_values import shown
-
-_NUMBER = re.compile(rb"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 
 
 class EdgeList(Format):
@@ -40,15 +35,15 @@ class EdgeList(Format):
             self._header, rows = first.text + b"\n", below
             self.first_line = first.number + 1
             roles = roles or header.roles_in_header(first, top, messages)
-        else:
-            roles = roles or header.roles_in_comment(head.last_comment, len(top))
+        elif in_comment := header.roles_in_comment(head.last_comment, len(top)):
+            self.first_line = first.number
+            roles = roles or in_comment
         self._roles = roles or header.roles_by_position(first, len(top), rows, messages)
         self._settle_width(first, len(top))
         self.description = Description(weighted="weight" in self._roles)
 
-        self._id_columns = self._roles.index("src"), self._roles.index("dst")
-        ids = [field for row in rows[:1] for at, field in enumerate(row) if at in self._id_columns]
-        self._expects_numbers = bool(ids) and all(map(_NUMBER.fullmatch, ids))
+        id_columns = self._roles.index("src"), self._roles.index("dst")
+        self._oddities = Oddities(id_columns, rows, self._separator, messages)
 
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
         if self._header and self._header in text:  # Files that were joined repeat their header.
@@ -56,8 +51,8 @@ class EdgeList(Format):
         fields = split_fields(text, self._separator)
         table = TextTable(fields, self._fewest, self._most, self._expected)
         batch = table.updates(self._roles, self._time_unit)
-        if self._expects_numbers and not table.faults:
-            self._warn_of_first_name(table, line)
+        if not table.faults:
+            self._oddities.look_at(table, line)
         return table.decoded(batch, self.description)
 
     def _settle_width(self, first: Line, width: int) -> None:
@@ -75,19 +70,3 @@ class EdgeList(Format):
                 "give each a role in --columns, or _ to skip it",
                 first.number,
             )
-
-    def _warn_of_first_name(self, table: TextTable, line: int) -> None:
-        """Among numbered nodes, "7.0", "NA" or "Total" is more often an accident than a node."""
-        if not (table.fields.numbers == NOT_PLAIN).any():
-            return
-        names: list[tuple[int, bytes]] = []
-        for column in self._id_columns:
-            plain = table.fields.numbers[table.fields.firsts[table.lines] + column]
-            rows = np.flatnonzero(plain == NOT_PLAIN)
-            rows = rows[~matches(table.texts(column, rows), r"^(0|-?[1-9]\d*)$")][:1]
-            names += zip(table.lines[rows], table.texts(column, rows).to_pylist(), strict=True)
-        if names:
-            self._expects_numbers = False
-            at, name = min(names)
-            cause = f"the id {shown(name)} is not a plain integer, so it names a node of its own"
-            self._messages.warn(cause, line + int(at))

@@ -38,8 +38,8 @@ def parse_times(texts: Any, unit: float) -> NDArray[np.float64]:
 
 def shown(text: bytes) -> str:
     """Input text made short and inert, for a message."""
-    start = text[:_LONGEST_SHOWN].decode(errors="replace")
-    return repr(start + "..." if len(text) > _LONGEST_SHOWN else start)
+    whole = text.decode(errors="replace")
+    return repr(whole[:_LONGEST_SHOWN] + "..." if len(whole) > _LONGEST_SHOWN else whole)
 
 
 def _parse_dates(texts: Any) -> NDArray[np.float64]:

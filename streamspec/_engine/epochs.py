@@ -98,19 +98,16 @@ class Epochs:
         store, options, budget = self._store, self._options, self._options.budget
         self._report(f"compacting {cut.updates:,} updates")
         store.pin(cut)
-        undirected = self._setting.rule.undirected
-        census = take_census(self._counted(store.entries()), budget.state, undirected=undirected)
-        view = View(self._setting.view, census, self._setting.declared, undirected=undirected)
+        view = self._view()
         scan: SpoolScan | ReplayScan
         if isinstance(store, Replay):
-            scan, matrix = ReplayScan(store, view, budget.sorting), view.matrix(store.cancellation)
+            scan = ReplayScan(store, view, budget.sorting)
         else:
             scan = SpoolScan(store, view, budget.sorting, self._threads, self._pool)
-            matrix = view.matrix(cancellation=1.0)
 
         task = Task(
             stats=self._setting.stats,
-            matrix=matrix,
+            matrix=view.matrix,
             seed=int(options.seed),
             tolerance=float(options.tolerance),
             confidence=float(options.confidence),
@@ -127,7 +124,14 @@ class Epochs:
         outcomes = self._ensemble.solve(plan(task, options.method, view.nbytes), share_scan)
         for method, outcome in outcomes.items():
             outcome.state_bytes += view.nbytes if operators()[method].indexed else 0
-        return matrix, outcomes
+        return view.matrix, outcomes
+
+    def _view(self) -> View:
+        setting, store = self._setting, self._store
+        undirected, memory = setting.rule.undirected, self._options.budget.state
+        census = take_census(self._counted(store.entries()), memory, undirected=undirected)
+        cancellation = store.cancellation if isinstance(store, Replay) else 1.0
+        return View(setting.view, census, setting.declared, cancellation, undirected=undirected)
 
     def _counted(self, entries: Iterator[Batch]) -> Iterator[Batch]:
         total = 0

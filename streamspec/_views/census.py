@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamspec._spool.fingerprint import hash_pair
-from streamspec._views.nodes import NodeTable
+from streamspec._views.nodes import NodeTable, NodeTally, RowSums
 from streamspec.contracts import Batch, kernel
 
 # Q·D·Qᵀ or an inverse is symmetric only up to rounding, and should count as symmetric.
@@ -20,32 +20,34 @@ class Census:
     rows: NodeTable
     cols: NodeTable
     """The same table as `rows` if the entries are symmetric."""
+    row_sums: RowSums
+    col_sums: RowSums
     nnz: int
     signed: bool
     """Whether an entry off the diagonal is negative."""
 
 
 def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> Census:
-    rows = NodeTable(memory if undirected else memory // 2)
-    cols = rows if undirected else NodeTable(memory // 2)
+    sources = NodeTally(memory if undirected else memory // 2)
+    targets = sources if undirected else NodeTally(memory // 2)
     nnz, signed, norm, skew = 0, False, 0.0, np.zeros(2)
     for batch in entries:
         loop = batch.src == batch.dst
-        rows.tally(batch.src, batch.weight, loop)
-        cols.tally(batch.dst, batch.weight, loop)
+        sources.add(batch.src, batch.weight, loop)
+        targets.add(batch.dst, batch.weight, loop)
         nnz += 2 * len(batch) - int(loop.sum()) if undirected else len(batch)
         signed = signed or bool((batch.weight[~loop] < 0).any())
         if not undirected:
             norm = math.hypot(norm, _frobenius(batch.weight))
             _add_skew(skew, batch.src, batch.dst, batch.weight)
 
-    rows.seal()
-    if cols is not rows:
-        cols.seal()
+    rows, row_sums = cols, col_sums = sources.finish()
+    if not undirected:
+        cols, col_sums = targets.finish()
         if abs(skew.sum()) <= _ASYMMETRY_ALLOWED * norm and np.array_equal(rows.ids, cols.ids):
             rows.entries = np.maximum(rows.entries, cols.entries)
             cols = rows
-    return Census(rows, cols, nnz, signed)
+    return Census(rows, cols, row_sums, col_sums, nnz, signed)
 
 
 def _frobenius(weight: NDArray[np.float64]) -> float:

@@ -1,4 +1,6 @@
-"""The node table: ids to dense positions, with each node's row sums."""
+"""The node table: ids to dense positions."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,129 +8,140 @@ from numpy.typing import NDArray
 from streamspec._errors import InputError
 from streamspec.contracts import kernel
 
-_ID, _PLACE = 0, 1  # The columns of a slot. A place is the position plus 1, so 0 marks it free.
-_OFF_DIAGONAL, _DIAGONAL, _ENTRIES = 0, 1, 2
-_MOST_LOAD = 0.75
-# While the table grows or is sealed, a slot takes this much with its sums and their copies.
-_PEAK_BYTES_PER_SLOT = 64
+_FREE = -1
+# An id, two slots and the row sums, and then the order and one copy while they are sorted.
+_PEAK_BYTES_PER_NODE = 8 + 8 + 20 + 16
 
 
 class NodeTable:
-    """Fill it with `tally`, then `seal` it: positions then follow the ids in ascending order."""
+    """A hash table that holds positions only, and checks them against `ids`."""
 
-    ids: NDArray[np.uint64]
-    degree: NDArray[np.float64]
-    """The sum of absolute weights off the diagonal."""
-    diagonal: NDArray[np.float64]
-    entries: NDArray[np.int32]
-
-    def __init__(self, memory: int) -> None:
-        self._memory, self._count = memory, 0
-        self._slots = np.zeros((0, 2), np.uint64)
-        self._sums = np.zeros((0, 3))
-        self._resize(256)
+    def __init__(self, ids: NDArray[np.uint64], entries: NDArray[np.int32]) -> None:
+        self.ids = ids
+        self.entries = entries
+        """How many entries each node's row has."""
+        self._slots = _index(ids, len(ids))
 
     def __len__(self) -> int:
-        return self._count
+        return len(self.ids)
 
     @property
     def nbytes(self) -> int:
-        columns = (self._slots, self.ids, self.degree, self.diagonal, self.entries)
-        return sum(column.nbytes for column in columns)
+        return self._slots.nbytes + self.ids.nbytes + self.entries.nbytes
 
-    def tally(
+    def positions(self, ids: NDArray[np.uint64]) -> NDArray[np.int32]:
+        """The position of each id, or -1 where it is no node."""
+        positions = np.empty(len(ids), np.int32)
+        _locate(self._slots, self.ids, len(self.ids), False, ids, positions)
+        return positions
+
+
+@dataclass(frozen=True)
+class RowSums:
+    degree: NDArray[np.float64]
+    """The sum of absolute weights off the diagonal."""
+    diagonal: NDArray[np.float64]
+
+
+class NodeTally:
+    """Finds the nodes of entries that come in any order, and sums their rows."""
+
+    def __init__(self, memory: int) -> None:
+        self._most, self._count = min(memory // _PEAK_BYTES_PER_NODE, 2**31 - 1), 0
+        self._ids, self._entries = np.zeros(0, np.uint64), np.zeros(0, np.int32)
+        self._degree, self._diagonal = np.zeros(0), np.zeros(0)
+        self._grow()
+
+    def add(
         self, ids: NDArray[np.uint64], weight: NDArray[np.float64], loop: NDArray[np.bool_]
     ) -> None:
         positions, done = np.empty(len(ids), np.int32), 0
         while True:
             found, self._count = _locate(
-                self._slots, ids[done:], positions[done:], self._count, len(self._sums)
+                self._slots, self._ids, self._count, True, ids[done:], positions[done:]
             )
             if (done := done + found) == len(ids):
                 break
-            self._resize(len(self._slots) * 3 // 2)
-        _add_to_sums(self._sums, positions, weight, loop)
+            self._grow()
+        _add_to_sums(self._degree, self._diagonal, self._entries, positions, weight, loop)
 
-    def seal(self) -> None:
-        used = np.flatnonzero(self._slots[:, _PLACE])
-        used = used[np.argsort(self._slots[used, _ID])]
-        self.ids = self._slots[used, _ID]
-        order = self._slots[used, _PLACE].view(np.int64) - 1
-        self._slots[used, _PLACE] = np.arange(1, len(used) + 1)
-        del used
-        self.degree = self._sums[order, _OFF_DIAGONAL]
-        self.diagonal = self._sums[order, _DIAGONAL]
-        self.entries = self._sums[order, _ENTRIES].astype(np.int32)
-        del self._sums
+    def finish(self) -> tuple[NodeTable, RowSums]:
+        """Positions follow the ids in ascending order."""
+        del self._slots
+        order = np.argsort(self._ids[: self._count])
+        self._ids = self._ids[order]  # One at a time, so that only one copy is alive.
+        self._entries = self._entries[order]
+        self._degree = self._degree[order]
+        self._diagonal = self._diagonal[order]
+        return NodeTable(self._ids, self._entries), RowSums(self._degree, self._diagonal)
 
-    def positions(self, ids: NDArray[np.uint64]) -> NDArray[np.int32]:
-        """The position of each id, or -1 where it is no node."""
-        positions = np.empty(len(ids), np.int32)
-        _locate(self._slots, ids, positions, self._count, -1)
-        return positions
-
-    def _resize(self, slots: int) -> None:
-        if slots * _PEAK_BYTES_PER_SLOT > self._memory or slots >= 2**31:
+    def _grow(self) -> None:
+        if self._count == self._most:
             raise InputError(
                 f"The matrix has more than {self._count:,} nodes, and their table does not fit. "
-                "Raise --memory: allow 300 bytes a node."
+                "Raise --memory: allow 250 bytes a node."
             )
-        old, self._slots = self._slots, np.zeros((slots, 2), np.uint64)
-        _rehash(old, self._slots)
-        del old
-        sums, self._sums = self._sums, np.zeros((int(slots * _MOST_LOAD), 3))
-        self._sums[: len(sums)] = sums
+        capacity = min(max(2 * self._count, 256), self._most)
+        for column in (self._ids, self._entries, self._degree, self._diagonal):
+            column.resize(capacity, refcheck=False)
+        self._slots = _index(self._ids[: self._count], capacity)
+
+
+def _index(ids: NDArray[np.uint64], capacity: int) -> NDArray[np.int32]:
+    slots = np.full(2 * capacity + 1, _FREE, np.int32)
+    _insert_all(slots, ids)
+    return slots
 
 
 @kernel
-def _slot_of(slots: NDArray[np.uint64], node: np.uint64) -> int:
+def _slot_of(slots: NDArray[np.int32], known: NDArray[np.uint64], node: np.uint64) -> int:
     """Linear probing, from a multiplicative hash scaled to the size of the table."""
-    mixed = node * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (node ^ (node >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
     at = np.int64(((mixed >> np.uint64(32)) * np.uint64(len(slots))) >> np.uint64(32))
-    while slots[at, _PLACE] and slots[at, _ID] != node:
+    while slots[at] != _FREE and known[slots[at]] != node:
         at = at + 1 if at + 1 < len(slots) else np.int64(0)
     return int(at)
 
 
 @kernel
+def _insert_all(slots: NDArray[np.int32], ids: NDArray[np.uint64]) -> None:
+    for position in range(len(ids)):
+        slots[_slot_of(slots, ids, ids[position])] = position
+
+
+@kernel
 def _locate(
-    slots: NDArray[np.uint64],
+    slots: NDArray[np.int32],
+    known: NDArray[np.uint64],
+    count: int,
+    append: bool,
     ids: NDArray[np.uint64],
     positions: NDArray[np.int32],
-    count: int,
-    capacity: int,
 ) -> tuple[int, int]:
-    """Add new ids up to `capacity`, or none if that is negative. Returns (ids done, count)."""
+    """Returns how many ids were done before `known` filled up, and how many are known now."""
     for i in range(len(ids)):
-        at = _slot_of(slots, ids[i])
-        if not slots[at, _PLACE] and capacity >= 0:
-            if count == capacity:
+        at = _slot_of(slots, known, ids[i])
+        if append and slots[at] == _FREE:
+            if count == len(known):
                 return i, count
+            slots[at], known[count] = count, ids[i]
             count += 1
-            slots[at, _ID], slots[at, _PLACE] = ids[i], count
-        positions[i] = np.int64(slots[at, _PLACE]) - 1
+        positions[i] = slots[at]
     return len(ids), count
 
 
 @kernel
-def _rehash(old: NDArray[np.uint64], slots: NDArray[np.uint64]) -> None:
-    for i in range(len(old)):
-        if old[i, _PLACE]:
-            at = _slot_of(slots, old[i, _ID])
-            slots[at, _ID], slots[at, _PLACE] = old[i, _ID], old[i, _PLACE]
-
-
-@kernel
 def _add_to_sums(
-    sums: NDArray[np.float64],
+    degree: NDArray[np.float64],
+    diagonal: NDArray[np.float64],
+    entries: NDArray[np.int32],
     positions: NDArray[np.int32],
     weight: NDArray[np.float64],
     loop: NDArray[np.bool_],
 ) -> None:
     for i in range(len(positions)):
         if loop[i]:
-            sums[positions[i], _DIAGONAL] = weight[i]
+            diagonal[positions[i]] = weight[i]
         else:
-            sums[positions[i], _OFF_DIAGONAL] += abs(weight[i])
-        sums[positions[i], _ENTRIES] += 1
+            degree[positions[i]] += abs(weight[i])
+        entries[positions[i]] += 1

@@ -13,62 +13,43 @@ import numpy as np
 
 from streamspec._errors import InputError
 from streamspec._views.census import Census
+from streamspec._views.nodes import RowSums
 from streamspec.contracts import Batch, Matrix
 
 
 class View:
     def __init__(
-        self, name: str, census: Census, declared: tuple[int, int] | None, *, undirected: bool
+        self,
+        name: str,
+        census: Census,
+        declared: tuple[int, int] | None,
+        cancellation: float,
+        *,
+        undirected: bool,
     ) -> None:
         self.name, self.rows, self.cols = name, census.rows, census.cols
-        self._census, self._undirected = census, undirected
+        self._undirected = undirected
         self._laplacian = name.endswith("laplacian")
         self._normalized = name.startswith("normalized")
-        live = len(self.rows), len(self.cols)
-        self._shape = declared or live
-        if live[0] > self._shape[0] or live[1] > self._shape[1]:
-            raise InputError(
-                f"The input uses {live[0]:,} × {live[1]:,} nodes, more than the declared "
-                f"{self._shape[0]:,} × {self._shape[1]:,}. Give the true number with --nodes."
-            )
+        self.matrix = self._describe(census, declared, cancellation)
+        # One number for each node: D^-½ in a normalised view, D in the Laplacian.
+        degree = census.row_sums.degree
+        self._weights = degree if self._laplacian or self._normalized else np.empty(0)
         if self._normalized:
-            degree = self.rows.degree
-            self._scale = np.divide(1, np.sqrt(degree), np.zeros(len(degree)), where=degree > 0)
+            np.power(degree, -0.5, out=degree, where=degree > 0)
 
     @property
     def nbytes(self) -> int:
         tables = self.rows.nbytes + (0 if self.cols is self.rows else self.cols.nbytes)
-        return tables + (self._scale.nbytes if self._normalized else 0)
-
-    def matrix(self, cancellation: float) -> Matrix:
-        rows, cols = self._shape
-        symmetric = self.rows is self.cols and rows == cols
-        padded = rows > len(self.rows)
-        low, high = self._eigenvalue_bounds() if symmetric else (0.0, self._norm_bound())
-        if not math.isfinite(high - low + self.rows.degree.max(initial=0)):
-            raise OverflowError("the weights sum beyond the range of floating point")
-        longest = max(table.entries.max(initial=1) for table in (self.rows, self.cols))
-        return Matrix(
-            view=self.name,
-            rows=rows,
-            cols=cols,
-            nnz=self._census.nnz,
-            symmetric=symmetric,
-            bounds=(min(low, 0.0), max(high, 0.0)) if padded else (low, high),
-            singular=padded or (self._laplacian and rows > 0 and not self._census.signed),
-            roundoff=math.sqrt(longest) * cancellation,
-            row_ids=self.rows.ids,
-            col_ids=self.cols.ids,
-        )
+        return tables + self._weights.nbytes
 
     def apply(self, stored: Iterable[Batch], block: int) -> Iterator[Batch]:
         """Updates by position that sum to the view, from updates by id that sum to A."""
         yield from map(self._transform, stored)
         for start in range(0, len(self.rows) if self._laplacian else 0, block):
-            degree = self.rows.degree[start : start + block]
-            linked = np.flatnonzero(degree)
-            nodes = (linked + start).astype(np.int32)
-            yield Batch(nodes, nodes, np.ones(len(nodes)) if self._normalized else degree[linked])
+            linked = (np.flatnonzero(self._weights[start : start + block]) + start).astype(np.int32)
+            diagonal = np.ones(len(linked)) if self._normalized else self._weights[linked]
+            yield Batch(linked, linked, diagonal)
 
     def by_id(self, batch: Batch) -> Batch:
         return Batch(self.rows.ids[batch.src], self.cols.ids[batch.dst], batch.weight)
@@ -83,28 +64,56 @@ class View:
         if not keep.all():
             batch = batch[keep]
         if self._normalized:
-            weight = batch.weight * self._scale[batch.src] * self._scale[batch.dst]
+            weight = batch.weight * self._weights[batch.src] * self._weights[batch.dst]
             batch = Batch(batch.src, batch.dst, weight)
         if not self._undirected:
             return batch
         mirror, loop = transposed(batch), batch.src == batch.dst
         return Batch.concatenate([batch, mirror[~loop] if loop.any() else mirror])
 
-    def _eigenvalue_bounds(self) -> tuple[float, float]:
-        """Gershgorin's discs."""
-        degree, diagonal = self.rows.degree, self.rows.diagonal
-        if len(degree) == 0 or (self._normalized and not degree.any()):
+    def _describe(
+        self, census: Census, declared: tuple[int, int] | None, cancellation: float
+    ) -> Matrix:
+        rows, cols = declared or (len(self.rows), len(self.cols))
+        if len(self.rows) > rows or len(self.cols) > cols:
+            raise InputError(
+                f"The input uses {len(self.rows):,} × {len(self.cols):,} nodes, more than the "
+                f"declared {rows:,} × {cols:,}. Give the true number with --nodes."
+            )
+        symmetric, padded = self.rows is self.cols and rows == cols, rows > len(self.rows)
+        low, high = self._gershgorin(census.row_sums) if symmetric else (0.0, _norm_bound(census))
+        if not math.isfinite(high - low + census.row_sums.degree.max(initial=0)):
+            raise OverflowError("the weights sum beyond the range of floating point")
+        longest = max(table.entries.max(initial=1) for table in (self.rows, self.cols))
+        return Matrix(
+            view=self.name,
+            rows=rows,
+            cols=cols,
+            nnz=census.nnz,
+            symmetric=symmetric,
+            bounds=(min(low, 0.0), max(high, 0.0)) if padded else (low, high),
+            singular=padded or (self._laplacian and rows > 0 and not census.signed),
+            roundoff=math.sqrt(longest) * cancellation,
+            row_ids=self.rows.ids,
+            col_ids=self.cols.ids,
+        )
+
+    def _gershgorin(self, sums: RowSums) -> tuple[float, float]:
+        if len(sums.degree) == 0 or (self._normalized and not sums.degree.any()):
             return 0.0, 0.0
         if self._normalized:
             return (0.0, 2.0) if self._laplacian else (-1.0, 1.0)
         if self._laplacian:
-            return 0.0, 2 * float(degree.max())
-        return float((diagonal - degree).min()), float((diagonal + degree).max())
+            return 0.0, 2 * float(sums.degree.max())
+        return float(np.min(sums.diagonal - sums.degree)), float(
+            np.max(sums.diagonal + sums.degree)
+        )
 
-    def _norm_bound(self) -> float:
-        """‖A‖₂ <= √(‖A‖₁ ‖A‖∞)."""
-        sums = (table.degree + np.abs(table.diagonal) for table in (self.rows, self.cols))
-        return math.prod(math.sqrt(column.max(initial=0)) for column in sums)
+
+def _norm_bound(census: Census) -> float:
+    """‖A‖₂ <= √(‖A‖₁ ‖A‖∞)."""
+    totals = (sums.degree + np.abs(sums.diagonal) for sums in (census.row_sums, census.col_sums))
+    return math.prod(math.sqrt(total.max(initial=0)) for total in totals)
 
 
 def transposed(batch: Batch) -> Batch:

@@ -11,6 +11,8 @@ from streamspec_operators._spectrum import Floats
 # Only this share of 1 - confidence is spent on the quantile. The rest pays for stopping as soon as
 # the interval is narrow, which favours samples whose variance came out low.
 _RISK_SPENT = 0.6
+# Fewer draws than this cannot show a heavy tail, such as χ²₁ from one dominant eigenvalue.
+_ENOUGH_TO_SEE_SKEW = 32
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Sample:
         lean = np.divide(central_third, variance, np.zeros_like(variance), where=variance > 0)
         quantile = float(stdtrit(self.count - 1, 1 - _RISK_SPENT * (1 - confidence) / 2))
         plain = quantile * np.sqrt(variance / (self.count - 1))
+        plain *= math.sqrt(max(_ENOUGH_TO_SEE_SKEW / self.count, 1))
         skew = lean * (2 * quantile**2 + 1) / (6 * self.count)
         # A sample's skewness cannot exceed √count; a larger one is rounding.
         most = np.sqrt(variance) * (2 * quantile**2 + 1) / (6 * math.sqrt(self.count))

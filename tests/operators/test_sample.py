@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+
+from streamspec_operators._sample import Sample
+from tests.reference import misses_allowed
+
+TRIALS = 4000
+
+
+@pytest.mark.parametrize("count", [8, 16, 32, 200])
+@pytest.mark.parametrize("freedom", [1, 3, 1000])
+def test_margins_cover_the_mean_of_skewed_draws(freedom, count):
+    draws = np.random.default_rng(0).chisquare(freedom, size=(count, TRIALS))
+    sample = Sample.of(draws[5:], Sample.of(draws[:5]))
+    below, above = sample.margins(0.95)
+    np.testing.assert_allclose(sample.mean, draws.mean(axis=0))
+    missed = (freedom < sample.mean - below) | (freedom > sample.mean + above)
+    assert missed.sum() <= misses_allowed(TRIALS)

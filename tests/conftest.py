@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.broker import NoRoute, running_broker
+
 DATA = Path(os.environ.get("STREAMSPEC_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -12,6 +14,17 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the real data is absent; set STREAMSPEC_DATA to its folder")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def broker():
+    """A real Kafka broker. A broker that should start and does not is an error, not a skip."""
+    try:
+        starting = running_broker()
+    except NoRoute as reason:
+        pytest.skip(str(reason))
+    with starting as running:
+        yield running
 
 
 @pytest.hookimpl(wrapper=True)

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Sequence
 
-from rich import box
 from rich.console import Console, RenderableType
 from rich.table import Table
 
@@ -29,7 +28,7 @@ class TerminalSink(Sink):
 class TableSink(TerminalSink):
     def write(self, estimates: Sequence[Estimate]) -> None:
         first = estimates[0]
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        table = Table(box=None, pad_edge=False)
         interval = f"{100 * first.confidence:g}% interval"
         for heading in ("stat", "value", interval, "status", "method", "passes"):
             table.add_column(heading, overflow="fold")
@@ -37,7 +36,7 @@ class TableSink(TerminalSink):
             cells = *_value_and_interval(estimate), estimate.status, estimate.method
             table.add_row(estimate.stat, *cells, str(estimate.passes))
 
-        parts: list[RenderableType] = [_summary(first), table, *_reasons(estimates)]
+        parts: list[RenderableType] = [_summary(first), "", table, *_reasons(estimates)]
         for estimate in estimates:
             if estimate.points:
                 parts += self._plot(estimate)
@@ -47,7 +46,7 @@ class TableSink(TerminalSink):
         low, high = axis(estimate)
         third = _PLOT_WIDTH // 3
         return [
-            f"{estimate.stat} (square-root scale)",
+            f"\n{estimate.stat} (square-root scale)",
             *bars(estimate, _PLOT_WIDTH, _PLOT_HEIGHT, ascii_only=self._ascii),
             f"{low:<{third}.4g}{(low + high) / 2:^{_PLOT_WIDTH - 2 * third}.4g}{high:>{third}.4g}",
         ]

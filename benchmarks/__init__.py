@@ -1,0 +1,1 @@
+"""Long studies. Run each as `python -m benchmarks.NAME`."""

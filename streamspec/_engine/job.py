@@ -4,6 +4,7 @@ import queue
 import threading
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, suppress
+from functools import cache
 
 import pykka
 
@@ -65,7 +66,7 @@ def run_job(
     # The stack unwinds upstream first, so each sink still writes all that it was sent.
     with ExitStack() as stack:
         source = open_source(location, options)
-        stack.callback(source.close)
+        stack.callback(close_source := cache(source.close))
         if options.no_spool and not source.replayable:
             raise InputError(
                 f"--no-spool reads the source again for every pass, and {source.name} can be "
@@ -87,6 +88,7 @@ def run_job(
         inbox = Mailbox[Message](coordinator, shutdown, _IN_FLIGHT)
         reader = Reader.start(shutdown, source, inbox, not options.until_end)
         stack.callback(_stop_unless_blocked, reader)
+        stack.callback(close_source)  # This wakes a reader that waits for input.
         stack.callback(shutdown.request)
         Mailbox[None](reader, shutdown, 1).post(None)
         yield from outbox.drain()
@@ -95,6 +97,6 @@ def run_job(
 
 
 def _stop_unless_blocked(reader: pykka.ActorRef[Reader]) -> None:
-    """A read from a pipe cannot be interrupted. That reader stops when its read returns."""
+    """A read that `close` does not wake is left to end in its own time."""
     with suppress(pykka.Timeout):
         reader.stop(timeout=_READER_GRACE_SECONDS)

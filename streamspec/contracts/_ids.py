@@ -24,6 +24,9 @@ def node_ids(names: Any) -> NDArray[np.uint64]:
     7, 7.0 and "7" are one node and "007" is another. Raises InputError for a missing name, a
     fraction or any other type.
     """
+    # The common case skips Arrow, whose conversions import pandas where it is installed.
+    if isinstance(names, np.ndarray) and names.dtype.kind in "iu" and names.min(initial=0) >= 0:
+        return names.astype(np.uint64)
     column = _as_arrow(names)
     if len(column) == 0:
         return np.empty(0, np.uint64)
@@ -34,9 +37,8 @@ def node_ids(names: Any) -> NDArray[np.uint64]:
     if pa.types.is_floating(column.type):
         return node_ids(_whole_numbers(column.to_numpy()))
     if pa.types.is_integer(column.type):
-        numbers = column.to_numpy()
-        if numbers.min() >= 0:
-            return np.asarray(numbers).astype(np.uint64)
+        if (numbers := column.to_numpy()).min() >= 0:
+            return node_ids(numbers)
         column = column.cast(pa.large_string())
     if not any(word in str(column.type).split("_") for word in ("string", "binary")):
         raise InputError(f"a node id must be an integer or a string, not {column.type}")

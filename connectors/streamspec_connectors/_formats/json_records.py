@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from streamspec.contracts import Batch, Description, ReadOptions, node_ids
+from streamspec_connectors._formats.arrow_arrays import POOL
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.record_shapes import NAMES, Unparsed, decode_values
 
@@ -59,6 +60,7 @@ def _edge_objects(records: Sequence[bytes], options: ReadOptions) -> Batch | Non
             io.BytesIO(block),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
             pyarrow.json.ParseOptions(schema, unexpected_field_behavior="ignore"),
+            memory_pool=POOL,
         )
     except (pa.ArrowException, OverflowError):
         return None

@@ -1,7 +1,9 @@
 """Blocks of vectors, one row for each node, and the product of the matrix with one."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
+import numba
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -9,6 +11,7 @@ from streamspec.contracts import Batch, Fold, Layout, kernel
 from streamspec_operators._lanczos.simd import LANES, add_scaled, prefetch
 
 Block = NDArray[Any]
+Entries = tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]
 _CACHE_LINE = 64
 _ENTRIES_AHEAD = 32
 
@@ -31,7 +34,9 @@ class BlockProduct(Fold):
         self._source, self._target, self._factor, self.layout = source, target, factor, layout
 
     def update(self, batch: Batch) -> None:
-        _multiply_add(batch.src, batch.dst, batch.weight, self._factor, self._source, self._target)
+        _multiply_add(
+            (batch.src, batch.dst, batch.weight), self._factor, self._source, self._target
+        )
 
     def spawn(self) -> Self:
         rows, width = self._target.shape
@@ -46,23 +51,30 @@ class BlockProduct(Fold):
 
 
 @kernel
-def _multiply_add(
-    rows: NDArray[np.int32],
-    cols: NDArray[np.int32],
-    weights: NDArray[np.float64],
-    factor: float,
-    source: Block,
-    target: Block,
+def _multiply_add(entries: Entries, factor: float, source: Block, target: Block) -> None:
+    # Large matrices use these two widths. As constants, they unroll the loops over a row.
+    if source.shape[1] == LANES:
+        _over_entries(entries, factor, source, target, LANES)
+    elif source.shape[1] == 2 * LANES:
+        _over_entries(entries, factor, source, target, 2 * LANES)
+    else:
+        _over_entries(entries, factor, source, target, source.shape[1])
+
+
+def _over_entries_source(
+    entries: Entries, factor: float, source: Block, target: Block, width: int
 ) -> None:
-    width, last = source.shape[1], len(rows) - 1
-    line = _CACHE_LINE // source.itemsize
+    rows, cols, weights = entries
     # Further along a long row, the hardware's own prefetcher takes over.
-    prefetched = min(width, 4 * line)
+    prefetched, last = min(width, 4 * LANES), len(rows) - 1
     for entry in range(len(rows)):
-        ahead = min(entry + _ENTRIES_AHEAD, last)
-        for lane in range(0, prefetched, line):
+        ahead = np.uint64(min(entry + _ENTRIES_AHEAD, last))
+        for lane in range(0, prefetched, LANES):
             prefetch(source, cols[ahead] * width + lane)
             prefetch(target, rows[ahead] * width + lane)
         into, out_of, weight = rows[entry] * width, cols[entry] * width, weights[entry] * factor
         for lane in range(0, width, LANES):
             add_scaled(target, into + lane, weight, source, out_of + lane)
+
+
+_over_entries: Callable[..., None] = numba.njit(_over_entries_source, inline="always")

@@ -11,6 +11,8 @@ from streamspec.contracts import Cost, Stat, Task
 
 def plan(task: Task, method: str, reserved: int) -> dict[str, Task]:
     """Split `task` among methods. `reserved` bytes of state are already taken beside its memory."""
+    method, _, variant = method.partition(":")
+    task = replace(task, variant=variant or None)
     groups: dict[str, list[Stat]] = {}
     for stat in task.stats:
         groups.setdefault(_choose(replace(task, stats=(stat,)), method, reserved), []).append(stat)

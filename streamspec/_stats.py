@@ -1,6 +1,7 @@
 """Statistics as users write them: `name[:number...]`."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from streamspec._errors import InputError
@@ -11,6 +12,8 @@ from streamspec.contracts import Stat
 _FORMS = {
     "schatten": ((1,), "schatten:P with P > 0, such as schatten:4"),
     "logdet": ((0, 1), "logdet or logdet:SHIFT, such as logdet:1"),
+    "trace-inverse": ((0, 1), "trace-inverse or trace-inverse:SHIFT, such as trace-inverse:1"),
+    "estrada": ((0,), "estrada, with no number"),
     "density": ((0,), "density, with no number"),
 }
 
@@ -24,9 +27,13 @@ def parse_stats(texts: str | Sequence[str], method: str) -> tuple[Stat, ...]:
     """The distinct statistics in `texts`, each of which `method` must offer."""
     methods = operators()
     if method != "auto":
-        if method not in methods:
-            raise InputError(f"There is no method {method!r}. Choose auto, {', '.join(methods)}.")
-        methods = {method: methods[method]}
+        name, colon, variant = method.partition(":")
+        if name not in methods:
+            raise InputError(f"There is no method {name!r}. Choose auto, {', '.join(methods)}.")
+        methods, variants = {name: methods[name]}, methods[name].variants
+        if colon and not (variants and re.fullmatch(variants, variant)):
+            known = f"Its variants are {variants}." if variants else "It has none."
+            raise InputError(f"The method {name} has no variant {variant!r}. {known}")
     offered = sorted({name for operator in methods.values() for name in operator.stats})
     stats = tuple(map(_parse, dict.fromkeys([texts] if isinstance(texts, str) else texts)))
     for stat in stats:

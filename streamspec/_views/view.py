@@ -90,6 +90,7 @@ class View:
             rows=rows,
             cols=cols,
             nnz=census.nnz,
+            longest_row=int(self.rows.entries.max(initial=0)) + 1,
             symmetric=symmetric,
             bounds=(min(low, 0.0), max(high, 0.0)) if padded else (low, high),
             singular=padded or (self._laplacian and rows > 0 and not census.signed),

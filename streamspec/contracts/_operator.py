@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Hashable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
@@ -33,6 +33,12 @@ class Fold(ABC):
     layout: Layout = Layout.UPDATES
     concurrent: bool = False
     """Several threads may call `update` at once, on tiles with different rows, without `spawn`."""
+    key: Hashable | None = None
+    """Set on a fold of UPDATES to keep it between epochs. It must cover all its parameters.
+
+    When the operator next yields a fold with an equal key, it may get the result of the kept one,
+    which has taken in only the new updates. So `result` must leave such a fold as it is.
+    """
 
     @abstractmethod
     def update(self, batch: Batch) -> None:
@@ -73,17 +79,28 @@ class Matrix:
     rows: int
     cols: int
     """Rows and columns include the empty ones that were declared."""
+    counted: bool = True
+    """If False, the sizes are estimates, good only for sizing. `rows` is exact if `has_rows`."""
+    has_rows: bool = True
+    """Whether the layout ROWS can be served."""
+    row_order: bool = False
+    """Whether the user declared the stream itself to be in row order."""
+    longest_row: int | None = None
+    """About the most entries in a row, if known. Columns may be longer."""
     nnz: int | None
     symmetric: bool
     bounds: tuple[float, float]
-    """They enclose the eigenvalues if the matrix is symmetric, else the singular values."""
+    """They enclose the eigenvalues if the matrix is symmetric, else the singular values.
+
+    On a turnstile stream without a spool they may be very loose.
+    """
     singular: bool
     """True if 0 is known to be an eigenvalue. False says nothing."""
     roundoff: float
     """How many unit roundoffs, relative to the norm, a product summed over one pass may err by."""
     row_ids: NDArray[np.uint64]
     col_ids: NDArray[np.uint64]
-    """The ids in use, ascending. Only an operator with `indexed` set may rely on them."""
+    """The ids in use, ascending. An operator without `indexed` may use only their number."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,6 +116,9 @@ class Task:
     """Bytes for all of the operator's state, with the folds spawned for each thread."""
     max_passes: int
     threads: int
+    """Each may get its own copy of a fold. Answers must not depend on their number."""
+    variant: str | None = None
+    """What follows the colon in --method NAME:VARIANT."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +128,8 @@ class Cost:
     memory: int
     passes: int
     seconds: float
+    enough_memory: int = 0
+    """What it should take to meet the tolerance, if more. --method auto insists on this much."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +159,8 @@ class Operator(ABC):
 
     stats: ClassVar[frozenset[str]]
     """The names of the statistics that it can estimate."""
+    variants: ClassVar[str | None] = None
+    """A regular expression for the variants that it has."""
     indexed: ClassVar[bool] = False
     """Whether it needs a table of the nodes, as the tile layouts do."""
 

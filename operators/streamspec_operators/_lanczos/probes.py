@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from streamspec.contracts import kernel
 from streamspec_operators._lanczos.blocks import Block
+from streamspec_operators._pieces.hashing import hash_id, mix
 
 
 def fill_random(block: Block, ids: NDArray[np.uint64], seed: int, first: int) -> None:
@@ -22,23 +23,14 @@ def fill_basis(block: Block, first: int) -> None:
 
 
 @kernel
-def _mix(word: np.uint64) -> np.uint64:
-    """One step of SplitMix64."""
-    word += np.uint64(0x9E3779B97F4A7C15)
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return word ^ (word >> np.uint64(31))
-
-
-@kernel
 def _fill_signs(
     block: Block, ids: NDArray[np.uint64], seed: np.uint64, first: int, size: float
 ) -> None:
-    key = _mix(seed)
+    key = mix(seed)
     for row in range(len(ids)):
-        node, bits = _mix(_mix(ids[row]) ^ key), np.uint64(0)
+        node, bits = hash_id(key, ids[row]), np.uint64(0)
         for column in range(block.shape[1]):
             probe = first + column
             if column == 0 or probe % 64 == 0:
-                bits = _mix(node + np.uint64(probe // 64))
+                bits = mix(node + np.uint64(probe // 64))
             block[row, column] = size - 2 * size * ((bits >> np.uint64(probe % 64)) & np.uint64(1))

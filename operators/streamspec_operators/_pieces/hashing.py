@@ -1,0 +1,51 @@
+"""Seeded hashing: all randomness is a function of (seed, purpose, node id).
+
+So a result depends on neither batching nor order, and no random matrix is ever stored. `mix`,
+`hash_id` and `unit_interval` can be called from other kernels.
+"""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec.contracts import kernel
+
+
+def hash_key(seed: int, *purpose: int | str) -> np.uint64:
+    """A key for `hash_id`. Keys for different seeds or purposes give independent hashes."""
+    text = "\0".join(map(str, (seed, *purpose))).encode()
+    return np.uint64(int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little"))
+
+
+def hash_ids(key: np.uint64, ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """64 random bits for each id."""
+    return _hash_all(np.uint64(key), np.ascontiguousarray(ids, np.uint64))
+
+
+@kernel
+def mix(word: np.uint64) -> np.uint64:
+    """One step of SplitMix64. `mix(bits + i)` draws further words from one hash."""
+    word += np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@kernel
+def hash_id(key: np.uint64, node: np.uint64) -> np.uint64:
+    return mix(mix(node) ^ key)
+
+
+@kernel
+def unit_interval(bits: np.uint64) -> float:
+    """A uniform number strictly between 0 and 1."""
+    return (float(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@kernel
+def _hash_all(key: np.uint64, ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    bits = np.empty(len(ids), np.uint64)
+    for i in range(len(ids)):
+        bits[i] = hash_id(key, ids[i])
+    return bits

@@ -1,0 +1,59 @@
+"""What the methods that estimate tr(Aᵖ) for a whole p share: validity, and the final interval."""
+
+import math
+from dataclasses import replace
+
+from streamspec.contracts import Answer, Matrix, Stat, Task
+
+
+def power_of(stat: Stat) -> int:
+    return int(stat.arguments[0])
+
+
+def refuse_powers(task: Task, *, odd: bool, least: int = 2) -> str | None:
+    """Why a method for even p, and perhaps for `odd` p on symmetric input, cannot do the task."""
+    for stat in task.stats:
+        (p,) = stat.arguments
+        if p != int(p):
+            return "p must be a whole number; no small sketch exists for any other"
+        if p < least:
+            return f"p must be at least {least}"
+        if p % 2 and not odd:
+            return "p must be even"
+        if p % 2 and not task.matrix.symmetric:
+            return "an odd p needs a symmetric positive semidefinite matrix"
+    return None
+
+
+def refuse_without_rows(matrix: Matrix) -> str | None:
+    if matrix.has_rows:
+        return None
+    return "it needs whole rows: drop --no-spool, or give --order row if the stream has them"
+
+
+def norm_answer(
+    task: Task, p: int, mean: float, below: float, above: float, unit: float = 1.0
+) -> Answer:
+    """The norm, from an estimate of tr((A / unit)ᵖ) and its margins, judged by the tolerance."""
+    value, low, high = (unit * max(x, 0) ** (1 / p) for x in (mean, mean - below, mean + above))
+    rounding = 1e-12 * task.matrix.roundoff
+    answer = Answer(value, low * (1 - rounding), high * (1 + rounding))
+    if p % 2 and task.matrix.bounds[0] < -rounding * task.matrix.bounds[1]:
+        reason = (
+            "the matrix is not known to be positive semidefinite, so for an odd p the trace of "
+            "its power is only a lower bound; use --method lanczos"
+        )
+        return replace(answer, high=None, status="unconverged", reason=reason)
+    if (error := relative_error(answer)) > task.tolerance:
+        reached = f"a tolerance of {error:.2g}" if error < 1 else "no useful accuracy"
+        reason = f"the budget gave {reached}; raise --memory or --max-passes"
+        return replace(answer, status="unconverged", reason=reason)
+    return answer
+
+
+def relative_error(answer: Answer) -> float:
+    """The half-width of the interval, over the value."""
+    if answer.value is None or answer.low is None or answer.high is None:
+        return math.inf
+    half_width = (answer.high - answer.low) / 2
+    return half_width and (half_width / abs(answer.value) if answer.value else math.inf)

@@ -7,3 +7,11 @@ class StreamspecError(Exception):
 
 class InputError(StreamspecError, ValueError):
     """A wrong call or unreadable input. The command exits with status 2."""
+
+
+class TooLargeError(InputError):
+    """One way to scan the matrix does not fit in memory. Another may."""
+
+    def __init__(self, message: str, *, by_nodes: bool = False) -> None:
+        super().__init__(message)
+        self.by_nodes = by_nodes

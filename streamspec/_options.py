@@ -52,7 +52,12 @@ class Options:
     matrix: str | None = None
     columns: str | Sequence[str] | None = None
     weights: str | None = None
+    order: str = "any"
     time_unit: str = "s"
+    input_format: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
     nodes: int | None = None
     method: str = "auto"
     tolerance: float = 0.01
@@ -75,7 +80,10 @@ class Options:
     def __post_init__(self) -> None:
         _check_choice("matrix", self.matrix, VIEWS)
         _check_choice("weights", self.weights, WEIGHT_RULES)
+        _check_choice("order", self.order, ("any", "row"))
         _check_choice("time-unit", self.time_unit, TIME_UNITS)
+        _check_choice("decimal", self.decimal, (".", ","))
+        _check_choice("dates", self.dates, ("dmy", "mdy"))
         _check_fraction("tolerance", self.tolerance)
         _check_fraction("confidence", self.confidence)
         _check_count("seed", self.seed, least=0)

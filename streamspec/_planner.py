@@ -1,70 +1,120 @@
 """Gives each statistic the fastest method that is valid and fits the budgets."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from streamspec._errors import InputError
 from streamspec._options import Budget
 from streamspec._plugins import operators
 from streamspec.contracts import Cost, Stat, Task
 
+Overhead = Callable[[bool, int], int]
+"""(indexed, an operator's bytes) to the bytes of state that it takes with its scan."""
 
-def plan(task: Task, method: str, reserved: int) -> dict[str, Task]:
-    """Split `task` among methods. `reserved` bytes of state are already taken beside its memory."""
+
+@dataclass(frozen=True)
+class Candidate:
+    stat: Stat
+    method: str
+    cost: Cost | None
+    """None if the method is not valid."""
+    state: int = 0
+    refusal: str | None = None
+    taken: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    candidates: Sequence[Candidate]
+    tasks: dict[str, Task] | None
+    """None if some statistic has no method, or if they do not fit together."""
+    together: int = 0
+    """The state that the chosen methods take together."""
+
+
+def plan(task: Task, method: str, overhead: Overhead, *, indexed: bool) -> Plan:
+    """`task.memory` is all there is for state. `indexed` says whether the scan has a node table."""
     method, _, variant = method.partition(":")
     task = replace(task, variant=variant or None)
+    spare = replace(task, memory=max(task.memory - overhead(indexed, 0), 0)) if indexed else task
+
+    def need(cost: Cost) -> int:
+        return max(cost.memory, cost.enough_memory) if method == "auto" else cost.memory
+
+    def assess(stat: Stat, name: str) -> Candidate:
+        cost = _cost(name, replace(spare, stats=(stat,)))
+        if isinstance(cost, str):
+            return Candidate(stat, name, None, refusal=cost)
+        state = overhead(operators()[name].indexed, need(cost))
+        refusal = None
+        if state > task.memory or cost.passes > task.max_passes:
+            refusal = f"needs {_flags(state, cost.passes, task)}"
+        elif operators()[name].indexed and not indexed:
+            refusal = "needs a table of the nodes"
+        return Candidate(stat, name, cost, state, refusal)
+
+    candidates: list[Candidate] = []
     groups: dict[str, list[Stat]] = {}
     for stat in task.stats:
-        groups.setdefault(_choose(replace(task, stats=(stat,)), method, reserved), []).append(stat)
-    tasks = {name: replace(task, stats=tuple(stats)) for name, stats in groups.items()}
+        offered = [name for name, kind in operators().items() if stat.name in kind.stats]
+        rivals = [assess(stat, name) for name in offered if method in ("auto", name)]
+        rivals.sort(key=lambda c: (c.refusal is not None, c.cost.seconds if c.cost else 1e99))
+        if rivals[0].refusal is None:
+            rivals[0] = replace(rivals[0], taken=True)
+            groups.setdefault(rivals[0].method, []).append(stat)
+        candidates += rivals
+    if sum(map(len, groups.values())) < len(task.stats):
+        return Plan(candidates, None)
 
+    tasks = {name: replace(spare, stats=tuple(stats)) for name, stats in groups.items()}
     least = {}
     for name, part in tasks.items():
         cost = _cost(name, part)
         if isinstance(cost, str):
             raise InputError(f"{name} cannot estimate these statistics together: {cost}.")
-        least[name] = cost.memory
-    spare = task.memory - sum(least.values())
-    if spare < 0:
-        raise InputError(
+        least[name] = need(cost)
+    together = overhead(False, sum(least.values()))
+    if together > task.memory:
+        return Plan(candidates, None, together)
+    share = (task.memory - together) // len(tasks)
+    return Plan(candidates, {n: replace(t, memory=least[n] + share) for n, t in tasks.items()})
+
+
+def complaint(plans: Iterable[Plan], task: Task) -> str:
+    """Why none of the plans works, and the smallest budget that would."""
+    plans = list(plans)
+    if together := [failed.together for failed in plans if failed.together]:
+        return (
             "These statistics do not fit in memory together. Ask for fewer, or give "
-            f"--memory {Budget.holding(sum(least.values()) + reserved)}."
+            f"--memory {Budget.holding(min(together))}."
         )
-    return {
-        name: replace(part, memory=least[name] + spare // len(tasks))
-        for name, part in tasks.items()
-    }
+    cheapest = []
+    for stat in task.stats:
+        rivals = [c for failed in plans for c in failed.candidates if c.stat == stat]
+        valid = [(max(c.cost.passes, task.max_passes), c.state, c.method) for c in rivals if c.cost]
+        if not valid:
+            reasons = "; ".join(dict.fromkeys(f"{c.method}: {c.refusal}" for c in rivals))
+            return f"No method can estimate {stat.text} here ({reasons})."
+        # One change of option is a better cure than two.
+        cheapest.append(
+            min(valid, key=lambda v: (v[0] > task.max_passes and v[1] > task.memory, v[1]))
+        )
+    passes, state = (
+        max(c[0] for c in cheapest),
+        sum({c[2]: c[1] for c in sorted(cheapest)}.values()),
+    )
+    methods = " and ".join(dict.fromkeys(c[2] for c in cheapest))
+    return (
+        f"No method fits the budget for {', '.join(stat.text for stat in task.stats)}. "
+        f"The smallest that works is {_flags(state, passes, task)}, with {methods}."
+    )
 
 
-def _choose(task: Task, method: str, reserved: int) -> str:
-    (stat,) = task.stats
-    verdicts = {
-        name: _cost(name, task)
-        for name, operator in operators().items()
-        if method in ("auto", name) and stat.name in operator.stats
-    }
-    valid = {name: cost for name, cost in verdicts.items() if isinstance(cost, Cost)}
-    if not valid:
-        reasons = "; ".join(f"{name}: {reason}" for name, reason in verdicts.items())
-        raise InputError(f"No method can estimate {stat.text} here ({reasons}).")
-    fitting = [
-        name
-        for name, cost in valid.items()
-        if cost.memory <= task.memory and cost.passes <= task.max_passes
-    ]
-    if not fitting:
-        raise InputError(f"{stat.text} does not fit the budget. {_cure(task, valid, reserved)}")
-    return min(fitting, key=lambda name: valid[name].seconds)
-
-
-def _cure(task: Task, costs: Mapping[str, Cost], reserved: int) -> str:
-    name = min(costs, key=lambda name: costs[name].memory)
-    needs = []
-    if costs[name].memory > task.memory:
-        needs.append(f"--memory {Budget.holding(costs[name].memory + reserved)}")
-    if costs[name].passes > task.max_passes:
-        needs.append(f"--max-passes {costs[name].passes}")
-    return f"The smallest that works is {' '.join(needs)}, with {name}."
+def _flags(state: int, passes: int, task: Task) -> str:
+    flags = [f"--max-passes {passes}"] if passes > task.max_passes else []
+    if state > task.memory or not flags:
+        flags.insert(0, f"--memory {Budget.holding(max(state, task.memory + 1))}")
+    return " ".join(flags)
 
 
 def _cost(name: str, task: Task) -> Cost | str:

@@ -36,6 +36,11 @@ def open_source(location: object, options: Options) -> Source:
     reading = ReadOptions(
         columns=options.roles,
         time_unit=TIME_UNITS[options.time_unit],
+        format=options.input_format,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        dates=options.dates,
+        whole_rows=options.order == "row" and options.matrix in (None, "raw"),
         follow=not options.until_end,
         # The rest is for chunks in flight, and without a spool for the replay beside the reader.
         memory=options.budget.reading // 2,

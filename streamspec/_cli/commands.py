@@ -1,9 +1,11 @@
 """The commands. They import the engine late, so that --help loads no numerical library."""
 
 import inspect
+import logging
+import os
 import sys
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Annotated
 
@@ -28,7 +30,12 @@ def estimate(
     matrix: p.Matrix = None,
     columns: p.Columns = None,
     weights: p.Weights = None,
+    order: p.Order = Options.order,
     time_unit: p.TimeUnit = Options.time_unit,
+    input_format: p.InputFormat = None,
+    encoding: p.Encoding = None,
+    decimal: p.Decimal = None,
+    dates: p.Dates = None,
     nodes: p.Nodes = None,
     method: p.Method = Options.method,
     tolerance: p.Tolerance = Options.tolerance,
@@ -55,7 +62,12 @@ def run(
     until_end: p.UntilEnd = False,
     columns: p.Columns = None,
     weights: p.Weights = None,
+    order: p.Order = Options.order,
     time_unit: p.TimeUnit = Options.time_unit,
+    input_format: p.InputFormat = None,
+    encoding: p.Encoding = None,
+    decimal: p.Decimal = None,
+    dates: p.Dates = None,
     nodes: p.Nodes = None,
     method: p.Method = Options.method,
     tolerance: p.Tolerance = Options.tolerance,
@@ -79,6 +91,34 @@ def run(
 
 
 @app.command()
+def plan(
+    source: p.Source,
+    stats: p.Stats = None,
+    matrix: p.Matrix = None,
+    columns: p.Columns = None,
+    weights: p.Weights = None,
+    order: p.Order = Options.order,
+    time_unit: p.TimeUnit = Options.time_unit,
+    input_format: p.InputFormat = None,
+    encoding: p.Encoding = None,
+    decimal: p.Decimal = None,
+    dates: p.Dates = None,
+    nodes: p.Nodes = None,
+    method: p.Method = Options.method,
+    tolerance: p.Tolerance = Options.tolerance,
+    confidence: p.Confidence = Options.confidence,
+    memory: p.Memory = str(Options.memory),
+    max_passes: p.MaxPasses = Options.max_passes,
+    no_spool: p.NoSpool = False,
+) -> None:
+    """Show each method's least passes and memory for SOURCE, and why it is taken or refused."""
+    options = Options.among({**locals(), "until_end": True})
+    from streamspec._cli.plans import plan_text
+
+    _run(source, options, [], lambda *reasons: print(plan_text(*reasons), end="", flush=True))
+
+
+@app.command()
 def publish(
     file: Annotated[str, typer.Argument(help="A path, or - for standard input.")],
     topic: Annotated[str, typer.Argument(help="kafka://host:port/topic, created if missing.")],
@@ -87,9 +127,13 @@ def publish(
     rate: Annotated[float | None, typer.Option(help="The most updates a second.")] = None,
     columns: p.Columns = None,
     time_unit: p.TimeUnit = Options.time_unit,
+    input_format: p.InputFormat = None,
+    encoding: p.Encoding = None,
+    decimal: p.Decimal = None,
+    dates: p.Dates = None,
 ) -> None:
     """Load a logged stream into a topic."""
-    options = Options(columns=columns, time_unit=time_unit, until_end=True)
+    options = Options.among({**locals(), "until_end": True})
     from streamspec import _publish
     from streamspec.contracts import WriteOptions
 
@@ -109,11 +153,11 @@ def plugins() -> None:
 
     print("Connectors")
     for name, connector in connectors().items():
-        print(f"  {name:12}{summary(connector)}")
+        print(f"  {name:19}{summary(connector)}")
     print("Methods")
     for name, operator in operators().items():
         print(
-            f"  {name:12}{summary(operator)}\n  {'':12}Gives {', '.join(sorted(operator.stats))}."
+            f"  {name:19}{summary(operator)}\n  {'':19}Gives {', '.join(sorted(operator.stats))}."
         )
 
 
@@ -124,14 +168,25 @@ def demo(seed: p.Seed = Options.seed, to: p.To = None, json: p.Json = False) -> 
 
     options = Options(**_demo.OPTIONS, seed=seed)
     sinks = [(location, None) for location in [*(to or ()), "-" if json else "terminal:lines"]]
+    logging.getLogger("streamspec").setLevel(logging.WARNING)
     say(_demo.BEFORE)
     _run(_demo.EvolvingGraph(seed), options, sinks)
     say(_demo.AFTER)
 
 
-def _run(source: object, options: Options, sinks: Sequence[tuple[str, str | None]]) -> None:
+def _run(
+    source: object,
+    options: Options,
+    sinks: Sequence[tuple[str, str | None]],
+    explain: Callable[..., None] | None = None,
+) -> None:
+    if isinstance(source, list) and len(source) == 1:
+        (source,) = source
     with progress_line() as progress:
         from streamspec._engine.job import run_job
 
-        with closing(run_job(source, options, sinks, progress)) as estimates:
-            deque(estimates, maxlen=0)
+        with closing(run_job(source, options, sinks, progress, explain)) as estimates:
+            try:
+                deque(estimates, maxlen=0)
+            except BrokenPipeError:  # The reader, such as `head`, has all it wants.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -17,9 +17,9 @@ def say(message: str) -> None:
     print(inert, file=sys.stderr, flush=True)
 
 
-class WarningHandler(logging.Handler):
+class MessageHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"{record.levelname.lower()}: {record.getMessage()}")
+        say(f"{'warning: ' if record.levelno > logging.INFO else ''}{record.getMessage()}")
 
 
 @contextmanager

@@ -6,12 +6,13 @@ import signal
 import sys
 
 from streamspec._cli.commands import app
-from streamspec._cli.console import WarningHandler, say
+from streamspec._cli.console import MessageHandler, say
 from streamspec._errors import InputError, StreamspecError
 
 
 def main() -> None:
-    logging.getLogger("streamspec").addHandler(WarningHandler())
+    logging.getLogger("streamspec").addHandler(MessageHandler())
+    logging.getLogger("streamspec").setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
         app()

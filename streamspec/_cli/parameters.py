@@ -18,7 +18,7 @@ def _flag(panel: str, name: str, text: str) -> Any:
 _WHAT, _INPUT, _BUDGET, _OUTPUT = "What to estimate", "Input", "Accuracy and cost", "Output"
 
 Source = Annotated[
-    str, typer.Argument(metavar="SOURCE", help="A path, - or kafka://host:port/topic.")
+    list[str], typer.Argument(metavar="SOURCE", help="Paths, - or kafka://host:port/topic.")
 ]
 
 Stats = Annotated[
@@ -49,7 +49,12 @@ Weights = Annotated[
     str | None,
     _option(_INPUT, "RULE", "sum, unit or last. Default: sum, or unit without a weight column."),
 ]
+Order = Annotated[str, _option(_INPUT, "ORDER", "any, or row if each row's entries come together.")]
 TimeUnit = Annotated[str, _option(_INPUT, "UNIT", f"Of numeric times: {', '.join(TIME_UNITS)}.")]
+InputFormat = Annotated[str | None, _option(_INPUT, "NAME", "Default: told by the content.")]
+Encoding = Annotated[str | None, _option(_INPUT, "NAME", "Of text, such as cp1252.")]
+Decimal = Annotated[str | None, _option(_INPUT, "MARK", "The decimal mark: a point or a comma.")]
+Dates = Annotated[str | None, _option(_INPUT, "ORDER", "dmy or mdy, for dates like 01/02/2024.")]
 Nodes = Annotated[int | None, _option(_INPUT, "N", "The number of nodes, isolated ones included.")]
 
 Method = Annotated[str, _option(_BUDGET, "NAME", "auto, or a method from `streamspec plugins`.")]

@@ -7,16 +7,14 @@ from collections.abc import Callable, Iterable, Sequence
 from streamspec._engine.actors import Shutdown, Stage
 from streamspec._engine.clocks import make_clock
 from streamspec._engine.epochs import Epochs, Progress
+from streamspec._engine.preparation import Explain
 from streamspec._engine.reader import CaughtUp, End, Message
-from streamspec._engine.setting import settle
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
 from streamspec._options import Options
+from streamspec._setting import settle
 from streamspec._spool.cut import Cut
 from streamspec._spool.fingerprint import Fingerprint
-from streamspec._spool.replay import Replay
-from streamspec._spool.spool import Spool
-from streamspec._units import Duration
 from streamspec.contracts import Chunk, Description, Source
 
 log = logging.getLogger("streamspec")
@@ -31,14 +29,14 @@ class Coordinator(Stage[Message]):
         options: Options,
         outputs: Sequence[Callable[[Sequence[Estimate]], None]],
         progress: Progress,
+        explain: Explain | None,
     ) -> None:
         super().__init__(shutdown)
         self._source, self._options = source, options
-        self._outputs, self._progress = outputs, progress
+        self._outputs, self._progress, self._explain = outputs, progress, explain
         self._clock = make_clock(options.period, growing=source.growing)
-        self._updates, self._next_warning = 0, 0.0
+        self._updates, self._next_warning, self._reading = 0, 0.0, ""
         # The description sets these, and it comes before the first update.
-        self._store: Spool | Replay | None = None
         self._epochs: Epochs | None = None
         self._directions: Fingerprint | None = None
 
@@ -63,18 +61,15 @@ class Coordinator(Stage[Message]):
     def on_stop(self) -> None:
         if self._epochs:
             self._epochs.close()
-        self._store = self._epochs = None
+        self._epochs = None
 
     def _begin(self, description: Description) -> None:
-        options, memory = self._options, self._options.budget.sorting
-        setting = settle(options, description, self._source.name)
-        if options.no_spool:
-            self._store = Replay(
-                self._source, setting.rule, memory, options.max_passes, self.shutdown.check
-            )
-        else:
-            self._store = Spool(setting.rule, memory, timed=isinstance(options.period, Duration))
-        self._epochs = Epochs(self._store, setting, options, self.shutdown, self._progress)
+        setting = settle(self._options, description, self._source.name)
+        how = f" as {description.summary}" if description.summary else ""
+        self._reading = f"Read {self._source.name}{how}, weights {setting.rule.weights}"
+        self._epochs = Epochs(
+            self._source, setting, self._options, self.shutdown, self._progress, self._explain
+        )
         if setting.view != "raw" and setting.rule.weights == "sum":
             self._directions = Fingerprint()
 
@@ -83,8 +78,8 @@ class Coordinator(Stage[Message]):
             if isinstance(event, Cut):
                 self._publish(event)
             elif len(event.batch):
-                assert self._store is not None
-                self._store.add(event)
+                assert self._epochs is not None
+                self._epochs.log.add(event)
                 self._updates += len(event.batch)
                 if self._directions:
                     self._directions.add(event.batch)
@@ -103,6 +98,9 @@ class Coordinator(Stage[Message]):
             )
             self._directions = None
         estimates = self._epochs.estimate(cut)
+        if estimates and estimates[0].epoch == 0:
+            when = "" if self._options.period is None else " in the first epoch"
+            log.info("%s: %s%s.", self._reading, _size(estimates[0]), when)
         for output in self._outputs:
             output(estimates)
 
@@ -116,3 +114,11 @@ class Coordinator(Stage[Message]):
                 chunk.partition,
                 first.cause.rstrip("."),
             )
+
+
+def _size(first: Estimate) -> str:
+    counts = {"updates": first.updates, "nodes": first.rows, "entries": first.nnz}
+    if first.rows != first.cols:
+        counts = {"updates": first.updates, "rows": first.rows, "columns": first.cols}
+        counts["entries"] = first.nnz
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count is not None)

@@ -13,7 +13,7 @@ from streamspec.contracts import Answer, Fold, Stat, Task
 
 log = logging.getLogger("streamspec")
 
-RunPass = Callable[[Mapping[str, Sequence[Fold]]], Mapping[str, Exception]]
+RunPass = Callable[[Mapping[str, list[Fold]]], Mapping[str, Exception]]
 
 
 @dataclass
@@ -68,7 +68,7 @@ class Ensemble:
             for name, cause in errors.items():
                 fail(name, cause)
             replies = {
-                name: self._actors[name].ask(PassEnded(), block=False)
+                name: self._actors[name].ask(PassEnded(subscribed[name]), block=False)
                 for name in subscribed
                 if name not in errors
             }

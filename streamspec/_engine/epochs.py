@@ -1,7 +1,7 @@
 """One epoch: from a cut to its estimates."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from itertools import count
@@ -9,21 +9,17 @@ from typing import Any
 
 from streamspec._engine.actors import Shutdown
 from streamspec._engine.ensemble import Ensemble, Outcome, failure
+from streamspec._engine.kept import KeptFolds
 from streamspec._engine.passes import run_pass
-from streamspec._engine.records import answer_fields
-from streamspec._engine.setting import Setting
+from streamspec._engine.preparation import Explain, prepare
+from streamspec._engine.records import answer_fields, size_fields
 from streamspec._errors import StreamspecError
 from streamspec._estimate import Estimate
 from streamspec._options import Options
-from streamspec._planner import plan
-from streamspec._plugins import operators
+from streamspec._setting import Setting
 from streamspec._spool.cut import Cut
-from streamspec._spool.replay import Replay
-from streamspec._spool.spool import Spool
-from streamspec._views.census import take_census
-from streamspec._views.scans import ReplayScan, SpoolScan
-from streamspec._views.view import View
-from streamspec.contracts import Batch, Fold, Matrix, Task
+from streamspec._views.log import Log
+from streamspec.contracts import Fold, Matrix, Source
 
 Progress = Callable[[str], None]
 """Is told, often and from an actor's thread, what the job is doing."""
@@ -32,24 +28,25 @@ Progress = Callable[[str], None]
 class Epochs:
     def __init__(
         self,
-        store: Spool | Replay,
+        source: Source,
         setting: Setting,
         options: Options,
         shutdown: Shutdown,
         progress: Progress,
+        explain: Explain | None,
     ) -> None:
-        self._store, self._setting, self._options = store, setting, options
-        self._shutdown, self._progress = shutdown, progress
-        self._threads = options.thread_count
-        self._pool = ThreadPoolExecutor(self._threads, "streamspec-scan")
-        self._ensemble = Ensemble()
+        self.log = Log(source, setting, options, self._report)
+        self._setting, self._options = setting, options
+        self._shutdown, self._progress, self._explain = shutdown, progress, explain
+        self._pool = ThreadPoolExecutor(options.thread_count, "streamspec-scan")
+        self._ensemble, self._kept = Ensemble(), KeptFolds()
         self._number = -1
         self._previous: list[Estimate] = []
 
     def estimate(self, cut: Cut) -> list[Estimate]:
         self._number += 1
         self._shutdown.check()
-        started, previous = time.perf_counter(), self._previous
+        started, previous, setting = time.perf_counter(), self._previous, self._setting
         place: dict[str, Any] = {
             "epoch": self._number,
             "updates": cut.updates,
@@ -65,80 +62,63 @@ class Epochs:
         except StreamspecError:
             raise
         except Exception as error:
-            matrix = None
-            outcomes = {self._options.method: Outcome(failure(self._setting.stats, error))}
+            matrix, outcomes = None, {self._options.method: Outcome(failure(setting.stats, error))}
+        answers = [answer for outcome in outcomes.values() for answer in outcome.answers.values()]
+        self._kept.end_epoch(sound=self.log.linear and all(a.status != "failed" for a in answers))
+        self.log.on_update = self._kept.update if self._kept else None
+
         by_stat = {
             stat: Estimate(
-                job=self._setting.job,
+                job=setting.job,
                 stat=stat.text,
-                matrix=self._setting.view,
-                method=method,
+                matrix=setting.view,
+                method=method if self._options.method == "auto" else self._options.method,
                 seed=int(self._options.seed),
                 confidence=float(self._options.confidence),
-                rows=matrix.rows if matrix else None,
-                cols=matrix.cols if matrix else None,
-                nnz=matrix.nnz if matrix else None,
                 passes=outcome.passes,
                 state_bytes=outcome.state_bytes,
                 seconds=time.perf_counter() - started,
-                **answer_fields(answer, self._setting.view),
+                **size_fields(matrix, setting.declared),
+                **answer_fields(answer, setting.view),
                 **place,
             )
             for method, outcome in outcomes.items()
             for stat, answer in outcome.answers.items()
         }
-        self._previous = [by_stat[stat] for stat in self._setting.stats]
+        self._previous = [by_stat[stat] for stat in setting.stats if stat in by_stat]
         return self._previous
 
     def close(self) -> None:
         self._ensemble.stop()
         self._pool.shutdown()
+        del self.log  # Its files go now, not when the collector finds this cycle.
 
     def _solve(self, cut: Cut) -> tuple[Matrix, dict[str, Outcome]]:
-        store, options, budget = self._store, self._options, self._options.budget
         self._report(f"compacting {cut.updates:,} updates")
-        store.pin(cut)
-        view = self._view()
-        scan: SpoolScan | ReplayScan
-        if isinstance(store, Replay):
-            scan = ReplayScan(store, view, budget.sorting)
-        else:
-            scan = SpoolScan(store, view, budget.sorting, self._threads, self._pool)
-
-        task = Task(
-            stats=self._setting.stats,
-            matrix=view.matrix,
-            seed=int(options.seed),
-            tolerance=float(options.tolerance),
-            confidence=float(options.confidence),
-            memory=budget.state - view.nbytes,
-            max_passes=int(options.max_passes),
-            threads=self._threads,
+        self.log.pin(cut)
+        incremental = self._kept.sufficed and self.log.linear
+        self._kept.begin_epoch(current=self.log.linear)
+        scan, tasks = prepare(
+            self.log,
+            self._setting,
+            self._options,
+            self._pool,
+            incremental=incremental,
+            explain=self._explain,
         )
-        numbers = count(1)
+        numbers, threads = count(1), self._options.thread_count
 
-        def share_scan(subscribed: Mapping[str, Sequence[Fold]]) -> dict[str, Exception]:
+        def share_scan(subscribed: Mapping[str, list[Fold]]) -> dict[str, Exception]:
             self._report(f"{' and '.join(subscribed)}, pass {next(numbers)}")
-            return run_pass(scan, subscribed, self._pool, self._threads, self._shutdown)
+            needy = self._kept.substitute(subscribed)
+            return run_pass(scan, needy, self._pool, threads, self._shutdown) if needy else {}
 
-        outcomes = self._ensemble.solve(plan(task, options.method, view.nbytes), share_scan)
-        for method, outcome in outcomes.items():
-            outcome.state_bytes += view.nbytes if operators()[method].indexed else 0
-        return view.matrix, outcomes
-
-    def _view(self) -> View:
-        setting, store = self._setting, self._store
-        undirected, memory = setting.rule.undirected, self._options.budget.state
-        census = take_census(self._counted(store.entries()), memory, undirected=undirected)
-        cancellation = store.cancellation if isinstance(store, Replay) else 1.0
-        return View(setting.view, census, setting.declared, cancellation, undirected=undirected)
-
-    def _counted(self, entries: Iterator[Batch]) -> Iterator[Batch]:
-        total = 0
-        for batch in entries:
-            self._report(f"finding the nodes of {(total := total + len(batch)):,} entries")
-            yield batch
+        outcomes = self._ensemble.solve({} if self._explain else tasks, share_scan)
+        for outcome in outcomes.values():
+            outcome.state_bytes += scan.nbytes
+        return scan.matrix, outcomes
 
     def _report(self, activity: str) -> None:
         self._shutdown.check()
-        self._progress(f"epoch {self._number}: {activity}")
+        if activity:
+            self._progress(f"epoch {self._number}: {activity}")

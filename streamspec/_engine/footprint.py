@@ -1,14 +1,15 @@
 """Measures the state that an operator holds."""
 
 import sys
+from collections.abc import Iterable
 from types import GeneratorType, ModuleType
 
 import numpy as np
 
 
-def footprint(*roots: object, without: object = None) -> int:
+def footprint(*roots: object, without: Iterable[object]) -> int:
     """Bytes reachable through attributes, containers and the locals of generators."""
-    total, seen, pending = 0, {id(without)}, list(roots)
+    total, seen, pending = 0, set(map(id, without)), list(roots)
     while pending:
         item = pending.pop()
         if id(item) in seen or isinstance(item, ModuleType) or callable(item):

@@ -2,7 +2,7 @@
 
 import queue
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, suppress
 from functools import cache
 
@@ -11,6 +11,7 @@ import pykka
 from streamspec._engine.actors import Mailbox, Shutdown, Stage
 from streamspec._engine.coordinator import Coordinator
 from streamspec._engine.epochs import Progress
+from streamspec._engine.preparation import Explain
 from streamspec._engine.reader import Message, Reader
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
@@ -58,6 +59,7 @@ def run_job(
     options: Options,
     sinks: Sequence[tuple[str, str | None]],
     progress: Progress = lambda activity: None,
+    explain: Explain | None = None,
 ) -> Generator[Estimate, None, None]:
     """`sinks` pairs each location with its format."""
     parse_stats(options.stats or (), options.method)  # A typo must not wait for a long read.
@@ -73,7 +75,7 @@ def run_job(
                 "read only once. Drop --no-spool, or give a file or a topic."
             )
 
-        outputs = []
+        outputs: list[Callable[[Sequence[Estimate]], None]] = []
         for sink_location, sink_format in sinks:
             sink = open_sink(sink_location, WriteOptions(format=sink_format))
             stack.callback(sink.close)
@@ -81,9 +83,8 @@ def run_job(
             stack.callback(writer.stop)
             outputs.append(Mailbox[Sequence[Estimate]](writer, shutdown, _IN_FLIGHT).post)
 
-        coordinator = Coordinator.start(
-            shutdown, source, options, [*outputs, outbox.post], progress
-        )
+        outputs.append(outbox.post)
+        coordinator = Coordinator.start(shutdown, source, options, outputs, progress, explain)
         stack.callback(coordinator.stop)
         inbox = Mailbox[Message](coordinator, shutdown, _IN_FLIGHT)
         reader = Reader.start(shutdown, source, inbox, not options.until_end)

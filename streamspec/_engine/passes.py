@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, wait
 
 from streamspec._engine.actors import Shutdown
-from streamspec._views.scans import Piece, ReplayScan, SpoolScan
+from streamspec._views.scans import Piece, Scan
 from streamspec.contracts import Fold, Layout
 
 Lane = list[tuple[str, Fold]]
@@ -13,7 +13,7 @@ Lane = list[tuple[str, Fold]]
 
 
 def run_pass(
-    scan: SpoolScan | ReplayScan,
+    scan: Scan,
     subscribed: Mapping[str, Sequence[Fold]],
     pool: Executor,
     threads: int,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec.contracts import Answer
+from streamspec.contracts import Answer, Matrix
 
 
 def answer_fields(answer: Answer, view: str) -> dict[str, Any]:
@@ -35,6 +35,15 @@ def answer_fields(answer: Answer, view: str) -> dict[str, Any]:
         reason = reason or "the method gave no reason"
     interval = {"value": _finite(value), "low": _finite(low), "high": _finite(high)}
     return {"status": status, "reason": reason, **interval, **density}
+
+
+def size_fields(matrix: Matrix | None, declared: tuple[int, int] | None) -> dict[str, Any]:
+    """An estimate that served for sizing is not published as a fact."""
+    if matrix is None:
+        return {"rows": None, "cols": None, "nnz": None}
+    known = matrix.counted or declared is not None
+    rows, cols = matrix.rows if known or matrix.has_rows else None, matrix.cols if known else None
+    return {"rows": rows, "cols": cols, "nnz": matrix.nnz}
 
 
 def _finite(number: float | None) -> float | None:

@@ -42,6 +42,9 @@ class Rule:
         return Batch(entries["src"].copy(), entries["dst"].copy(), weight)
 
 
+PLAIN_SUM = Rule("sum", undirected=False)
+
+
 def count_through(entries: Entries, src: int, dst: int) -> int:
     """How many of the sorted entries lie at or before (src, dst)."""
     return int(_count_through(entries, np.uint64(src), np.uint64(dst)))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streamspec._errors import InputError, StreamspecError
+from streamspec._errors import StreamspecError, TooLargeError
 from streamspec._spool.checks import checked
 from streamspec._spool.cut import Cut, milliseconds
 from streamspec._spool.entries import Rule
@@ -45,7 +45,7 @@ class Replay:
                 yield batch
             if (after := part.through) is None:
                 return
-        raise InputError(
+        raise TooLargeError(
             f"Without a spool, finding the nodes takes more than {self._max_passes} replays. "
             "Raise --memory or --max-passes, or drop --no-spool."
         )
@@ -57,7 +57,9 @@ class Replay:
 
     def updates(self) -> Iterator[Batch]:
         """One replay, as updates that sum to the live entries."""
-        return self._replay() if self._linear else self._slice(None, alone=True).entries()
+        if self._linear:
+            return (batch for batch, _ in self.parts())
+        return self._slice(None, alone=True).entries()
 
     @property
     def _linear(self) -> bool:
@@ -68,10 +70,10 @@ class Replay:
 
     def _slice(self, after: Position | None, *, alone: bool) -> Slice:
         part = Slice(self._rule, self._memory, after)
-        for batch in self._replay():
+        for batch, _ in self.parts():
             part.add(batch)
             if alone and part.through is not None:
-                raise InputError(self._why_not_linear())
+                raise TooLargeError(self._why_not_linear())
         return part
 
     def _why_not_linear(self) -> str:
@@ -85,7 +87,8 @@ class Replay:
             f"Raise --memory or drop --no-spool.{cure}"
         )
 
-    def _replay(self) -> Iterator[Batch]:
+    def parts(self) -> Iterator[tuple[Batch, int]]:
+        """One replay: the updates of the cut as they were sent, each batch with its partition."""
         spans = {number: span for number, span in self._cut.spans.items() if span.updates}
         seen = {number: Fingerprint() for number in spans}
         start = {number: span.start for number, span in spans.items()}
@@ -100,7 +103,8 @@ class Replay:
             if self._cut.until is not None and batch.time is not None:
                 batch = batch[milliseconds(batch.time) < self._cut.until]
             mass += float(np.abs(batch.weight).sum())
-            yield from (batch[at : at + block] for at in range(0, len(batch), block))
+            for at in range(0, len(batch), block):
+                yield batch[at : at + block], chunk.partition
         self._update_mass = mass
 
         for number, span in spans.items():

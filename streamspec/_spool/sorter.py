@@ -41,14 +41,14 @@ class Sorter:
                 self._spill()
             batch = batch[room:]
 
-    def settle(self) -> None:
+    def _settle(self) -> None:
         """Merge all runs into one, in which deletions have cancelled."""
         self._spill()
         if self._runs and self._runs[-1][0] != _SETTLED:
             self._merge_newest(len(self._runs), level=_SETTLED)
 
     def entries(self) -> Iterator[Batch]:
-        """The entries as of the last `settle`."""
+        self._settle()
         for _, run in self._runs[:1]:
             yield from map(self._rule.batch, run.blocks(block_length(self._memory)))
 

@@ -1,6 +1,6 @@
 """The spool: each record is decoded once, and an epoch costs the live entries, not the history."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from streamspec._spool.backlog import Backlog
 from streamspec._spool.cut import Cut
@@ -17,12 +17,12 @@ class Spool:
     def add(self, chunk: Chunk) -> None:
         (self._backlog or self._sorter).add(chunk.batch)
 
-    def pin(self, cut: Cut) -> None:
+    def pin(self, cut: Cut, on_release: Callable[[Batch], None]) -> None:
         """Make `entries` show the cut, whose spans hold all that was added."""
         if self._backlog and cut.until is not None:
             for batch in self._backlog.release(cut.until):
                 self._sorter.add(batch)
-        self._sorter.settle()
+                on_release(batch)
 
     def entries(self) -> Iterator[Batch]:
         """The live entries, sorted. An undirected edge comes once, with src <= dst."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec._errors import InputError
+from streamspec._errors import TooLargeError
 from streamspec.contracts import kernel
 
 _FREE = -1
 # An id, two slots and the row sums, and then the order and one copy while they are sorted.
-_PEAK_BYTES_PER_NODE = 8 + 8 + 20 + 16
+PEAK_BYTES_PER_NODE = 8 + 8 + 20 + 16
 
 
 class NodeTable:
@@ -47,7 +47,7 @@ class NodeTally:
     """Finds the nodes of entries that come in any order, and sums their rows."""
 
     def __init__(self, memory: int) -> None:
-        self._most, self._count = min(memory // _PEAK_BYTES_PER_NODE, 2**31 - 1), 0
+        self._most, self._count = min(memory // PEAK_BYTES_PER_NODE, 2**31 - 1), 0
         self._ids, self._entries = np.zeros(0, np.uint64), np.zeros(0, np.int32)
         self._degree, self._diagonal = np.zeros(0), np.zeros(0)
         self._grow()
@@ -77,9 +77,10 @@ class NodeTally:
 
     def _grow(self) -> None:
         if self._count == self._most:
-            raise InputError(
+            raise TooLargeError(
                 f"The matrix has more than {self._count:,} nodes, and their table does not fit. "
-                "Raise --memory: allow 250 bytes a node."
+                "Raise --memory: allow 250 bytes a node.",
+                by_nodes=True,
             )
         capacity = min(max(2 * self._count, 256), self._most)
         for column in (self._ids, self._entries, self._degree, self._diagonal):

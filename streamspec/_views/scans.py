@@ -1,35 +1,48 @@
 """One pass over a view, in the layouts that the folds ask for."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import Executor
 from itertools import repeat
 
-import numpy as np
-
 from streamspec._errors import InputError
-from streamspec._spool.entries import Rule
+from streamspec._spool.entries import PLAIN_SUM
 from streamspec._spool.replay import Replay
 from streamspec._spool.slice import Slice
-from streamspec._spool.sorter import Sorter, block_length
+from streamspec._spool.sorter import block_length
 from streamspec._spool.spool import Spool
+from streamspec._views.rows import whole_rows
 from streamspec._views.tiles import Tiles
+from streamspec._views.unindexed import Stream, sorted_rows
 from streamspec._views.view import View, transposed
-from streamspec.contracts import Batch, Layout
+from streamspec.contracts import Batch, Layout, Matrix
 
 Piece = Iterable[tuple[Layout, Batch]]
 """Part of a pass, for one thread. Pieces with the same tile layout share no row."""
 
-_PLAIN_SUM = Rule("sum", undirected=False)
+
+class Scan(ABC):
+    matrix: Matrix
+    indexed = True
+    """Whether it has a node table, and so the tile layouts."""
+    nbytes: int
+    """What it holds for the whole epoch."""
+
+    @abstractmethod
+    def pieces(self, layouts: Collection[Layout]) -> list[Piece]: ...
 
 
-class SpoolScan:
+class SpoolScan(Scan):
     """Each layout is written to disk when a pass first needs it, and serves the whole epoch."""
 
-    def __init__(self, spool: Spool, view: View, memory: int, threads: int, pool: Executor) -> None:
+    def __init__(
+        self, spool: Spool, view: View, matrix: Matrix, memory: int, threads: int, pool: Executor
+    ) -> None:
+        self.matrix, self.nbytes = matrix, view.nbytes
         self._spool, self._view = spool, view
         self._memory, self._threads, self._pool = memory, threads, pool
         self._tiles: dict[Layout, Tiles] = {}
-        self._rows: Sorter | None = None
+        self._rows: Stream | None = None
 
     def pieces(self, layouts: Collection[Layout]) -> list[Piece]:
         return [zip(repeat(layout), part) for layout in layouts for part in self._parts(layout)]
@@ -40,12 +53,8 @@ class SpoolScan:
         if layout is Layout.UPDATES:
             return [map(view.by_id, updates)]
         if layout is Layout.ROWS:
-            if self._rows is None:
-                self._rows = Sorter(_PLAIN_SUM, self._memory // 2)
-                for batch in updates:
-                    self._rows.add(view.by_id(batch))
-                self._rows.settle()
-            return [_whole_rows(self._rows.entries())]
+            self._rows = self._rows or sorted_rows(map(view.by_id, updates), self._memory)
+            return [self._rows()]
         if layout not in self._tiles:
             table = view.rows if layout is Layout.TILES else view.cols
             updates = updates if layout is Layout.TILES else map(transposed, updates)
@@ -55,17 +64,18 @@ class SpoolScan:
         return self._tiles[layout].strips()
 
 
-class ReplayScan:
+class ReplayScan(Scan):
     """One replay of the source serves all layouts."""
 
-    def __init__(self, replay: Replay, view: View, memory: int) -> None:
+    def __init__(self, replay: Replay, view: View, matrix: Matrix, memory: int) -> None:
+        self.matrix, self.nbytes = matrix, view.nbytes
         self._replay, self._view, self._memory = replay, view, memory
 
     def pieces(self, layouts: Collection[Layout]) -> list[Piece]:
         return [self._scan(layouts)]
 
     def _scan(self, layouts: Collection[Layout]) -> Piece:
-        view, rows = self._view, Slice(_PLAIN_SUM, self._memory // 2)
+        view, rows = self._view, Slice(PLAIN_SUM, self._memory // 2)
         for batch in view.apply(self._replay.updates(), block_length(self._memory)):
             if Layout.TILES in layouts:
                 yield Layout.TILES, batch
@@ -77,22 +87,23 @@ class ReplayScan:
                 rows.add(view.by_id(batch))
                 if rows.through is not None:
                     raise InputError(
-                        "Without a spool, putting the entries in row order needs them all in "
-                        "memory, and they do not fit. Raise --memory or drop --no-spool."
+                        "The stream's rows are not those of the view, and sorting them without a "
+                        "spool does not fit in memory. List every edge in both directions, raise "
+                        "--memory or drop --no-spool."
                     )
-        yield from zip(repeat(Layout.ROWS), _whole_rows(rows.entries()))
+        yield from zip(repeat(Layout.ROWS), whole_rows(zip(rows.entries(), repeat(0))))
 
 
-def _whole_rows(entries: Iterable[Batch]) -> Iterator[Batch]:
-    """Cut sorted entries between rows only."""
-    unfinished: list[Batch] = []
-    for batch in entries:
-        if last_row_start := int(np.searchsorted(batch.src, batch.src[-1])):
-            yield Batch.concatenate([*unfinished, batch[:last_row_start]])
-            unfinished = []
-        elif unfinished and unfinished[-1].src[-1] != batch.src[0]:
-            yield Batch.concatenate(unfinished)
-            unfinished = []
-        unfinished.append(batch[last_row_start:])
-    if unfinished:
-        yield Batch.concatenate(unfinished)
+class StreamScan(Scan):
+    """One stream of ids serves as both UPDATES and, if the matrix `has_rows`, ROWS."""
+
+    indexed = False
+
+    def __init__(self, stream: Stream, matrix: Matrix, nbytes: int = 0) -> None:
+        self._stream, self.matrix, self.nbytes = stream, matrix, nbytes
+
+    def pieces(self, layouts: Collection[Layout]) -> list[Piece]:
+        served = {Layout.UPDATES, Layout.ROWS} if self.matrix.has_rows else {Layout.UPDATES}
+        if not served.issuperset(layouts):
+            raise TypeError("tiles need an `indexed` operator, and ROWS a matrix that `has_rows`")
+        return [((layout, batch) for batch in self._stream() if len(batch) for layout in layouts)]

@@ -6,34 +6,22 @@ normalized-adjacency    D^-½ A D^-½, without loops
 normalized-laplacian    I - D^-½ A D^-½, with a zero row for a node of degree 0
 """
 
-import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from streamspec._errors import InputError
 from streamspec._views.census import Census
-from streamspec._views.nodes import RowSums
 from streamspec.contracts import Batch, Matrix
 
 
 class View:
-    def __init__(
-        self,
-        name: str,
-        census: Census,
-        declared: tuple[int, int] | None,
-        cancellation: float,
-        *,
-        undirected: bool,
-    ) -> None:
-        self.name, self.rows, self.cols = name, census.rows, census.cols
+    def __init__(self, name: str, census: Census, *, undirected: bool) -> None:
+        self.rows, self.cols = census.rows, census.cols
         self._undirected = undirected
         self._laplacian = name.endswith("laplacian")
         self._normalized = name.startswith("normalized")
-        self.matrix = self._describe(census, declared, cancellation)
         # One number for each node: D^-½ in a normalised view, D in the Laplacian.
-        degree = census.row_sums.degree
+        degree = census.degree
         self._weights = degree if self._laplacian or self._normalized else np.empty(0)
         if self._normalized:
             np.power(degree, -0.5, out=degree, where=degree > 0)
@@ -66,55 +54,18 @@ class View:
         if self._normalized:
             weight = batch.weight * self._weights[batch.src] * self._weights[batch.dst]
             batch = Batch(batch.src, batch.dst, weight)
-        if not self._undirected:
-            return batch
-        mirror, loop = transposed(batch), batch.src == batch.dst
-        return Batch.concatenate([batch, mirror[~loop] if loop.any() else mirror])
-
-    def _describe(
-        self, census: Census, declared: tuple[int, int] | None, cancellation: float
-    ) -> Matrix:
-        rows, cols = declared or (len(self.rows), len(self.cols))
-        if len(self.rows) > rows or len(self.cols) > cols:
-            raise InputError(
-                f"The input uses {len(self.rows):,} × {len(self.cols):,} nodes, more than the "
-                f"declared {rows:,} × {cols:,}. Give the true number with --nodes."
-            )
-        symmetric, padded = self.rows is self.cols and rows == cols, rows > len(self.rows)
-        low, high = self._gershgorin(census.row_sums) if symmetric else (0.0, _norm_bound(census))
-        if not math.isfinite(high - low + census.row_sums.degree.max(initial=0)):
-            raise OverflowError("the weights sum beyond the range of floating point")
-        longest = max(table.entries.max(initial=1) for table in (self.rows, self.cols))
-        return Matrix(
-            view=self.name,
-            rows=rows,
-            cols=cols,
-            nnz=census.nnz,
-            longest_row=int(self.rows.entries.max(initial=0)) + 1,
-            symmetric=symmetric,
-            bounds=(min(low, 0.0), max(high, 0.0)) if padded else (low, high),
-            singular=padded or (self._laplacian and rows > 0 and not census.signed),
-            roundoff=math.sqrt(longest) * cancellation,
-            row_ids=self.rows.ids,
-            col_ids=self.cols.ids,
-        )
-
-    def _gershgorin(self, sums: RowSums) -> tuple[float, float]:
-        if len(sums.degree) == 0 or (self._normalized and not sums.degree.any()):
-            return 0.0, 0.0
-        if self._normalized:
-            return (0.0, 2.0) if self._laplacian else (-1.0, 1.0)
-        if self._laplacian:
-            return 0.0, 2 * float(sums.degree.max())
-        return float(np.min(sums.diagonal - sums.degree)), float(
-            np.max(sums.diagonal + sums.degree)
-        )
+        return mirrored(batch) if self._undirected else batch
 
 
-def _norm_bound(census: Census) -> float:
-    """‖A‖₂ <= √(‖A‖₁ ‖A‖∞)."""
-    totals = (sums.degree + np.abs(sums.diagonal) for sums in (census.row_sums, census.col_sums))
-    return math.prod(math.sqrt(total.max(initial=0)) for total in totals)
+def table_bytes(matrix: Matrix) -> int:
+    """What `View.nbytes` would be, at most."""
+    return 28 * len(matrix.row_ids) + (0 if matrix.symmetric else 20 * len(matrix.col_ids)) + 8
+
+
+def mirrored(batch: Batch) -> Batch:
+    """Each edge in both directions, and each loop once."""
+    mirror, loop = transposed(batch), batch.src == batch.dst
+    return Batch.concatenate([batch, mirror[~loop] if loop.any() else mirror])
 
 
 def transposed(batch: Batch) -> Batch:

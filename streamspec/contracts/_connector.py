@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,16 @@ class ReadOptions:
     """Roles by position: "src", "dst", "weight", "time", or "_" to skip. Already checked."""
     time_unit: float = 1.0
     """Seconds in one unit of a numeric time."""
+    format: str | None = None
+    """The name of a format, where the content should not decide."""
+    encoding: str | None = None
+    """The name of a text encoding."""
+    decimal: str | None = None
+    """The decimal mark, "." or ",", where the text leaves it open."""
+    dates: str | None = None
+    """The order "dmy" or "mdy", where day and month could be swapped."""
+    whole_rows: bool = False
+    """Give a symmetric matrix as all its rows, not as one triangle, if the source can choose."""
     follow: bool = False
     """The source will be read again as it grows, so a half-written last record must wait."""
     memory: int = 64 << 20
@@ -47,6 +57,8 @@ class Description:
     """The declared rows and columns, empty ones included."""
     mirrored: bool = False
     """One triangle of a symmetric matrix: an update stands for (src, dst) and (dst, src)."""
+    summary: str = field(default="", compare=False)
+    """For the user: the format and the columns as they were read, such as "CSV (src, dst)"."""
 
 
 @dataclass(frozen=True)

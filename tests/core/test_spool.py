@@ -35,7 +35,6 @@ def test_the_sorter_holds_the_live_entries_after_each_epoch(first, second, rule)
     sorter = Sorter(rule, TINY_MEMORY)
     for new, everything in ((first, first), (second, first + second)):
         sorter.add(batch_of(new))
-        sorter.settle()
         assert_entries(sorter.entries(), everything, rule)
 
 
@@ -56,7 +55,6 @@ def test_runs_merged_over_several_levels_keep_the_log_order():
     updates, rule = random_updates(0, 40, 6000), Rule("last", undirected=True)
     sorter = Sorter(rule, TINY_MEMORY)
     sorter.add(batch_of(updates))
-    sorter.settle()
     assert_entries(sorter.entries(), updates, rule)
 
 

@@ -20,7 +20,8 @@ class SparseSource(MemorySource):
             rows = rows.copy()  # The caller's matrix stays as it is.
             rows.sum_duplicates()
         self._rows = rows
-        symmetric = rows.shape[0] == rows.shape[1] and (rows != rows.T).nnz == 0
+        halved = rows.shape[0] == rows.shape[1] and not options.whole_rows
+        symmetric = halved and (rows != rows.T).nnz == 0
         description = Description(graph=False, shape=rows.shape, mirrored=symmetric)
         super().__init__("matrix", description, options)
 
@@ -41,7 +42,8 @@ class DenseSource(MemorySource):
             raise InputError("The array has masked entries; give them a value with filled().")
         self._matrix = matrix = np.asarray(matrix)
         rows, cols = matrix.shape
-        symmetric = rows == cols and all(map(np.array_equal, matrix, matrix.T))
+        halved = rows == cols and not options.whole_rows
+        symmetric = halved and all(map(np.array_equal, matrix, matrix.T))
         description = Description(graph=False, shape=(rows, cols), mirrored=symmetric)
         super().__init__("matrix", description, options)
 

@@ -1,0 +1,87 @@
+"""Facts about a stream of entries that take no table of nodes."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec._spool.fingerprint import hash_pair
+from streamspec.contracts import Batch, kernel
+
+# Q·D·Qᵀ or an inverse is symmetric only up to rounding, and should count as symmetric.
+_ASYMMETRY_ALLOWED = 1e-12
+
+
+class Symmetry:
+    """Σ (Aᵢⱼ - Aⱼᵢ)·gᵢⱼ over i < j, with hashed g in [-1, 1], is about ‖A - Aᵀ‖_F in size."""
+
+    def __init__(self) -> None:
+        self.norm = 0.0
+        """The Euclidean norm of the weights so far."""
+        self._skew = np.zeros(2)
+
+    def add(self, batch: Batch) -> None:
+        if largest := float(np.abs(batch.weight).max(initial=0)):
+            squares = np.square(batch.weight / largest).sum()
+            self.norm = math.hypot(self.norm, largest * math.sqrt(squares))
+            _add_skew(self._skew, batch.src, batch.dst, batch.weight)
+
+    @property
+    def holds(self) -> bool:
+        return bool(abs(self._skew.sum()) <= _ASYMMETRY_ALLOWED * self.norm)
+
+
+class Distinct:
+    """Counts ids by their k smallest hashes: exactly up to k, and to 1 / √k beyond."""
+
+    def __init__(self, memory: int) -> None:
+        self.repeated = False
+        """Whether an id came twice. Beyond k ids, only a sample of them is watched."""
+        self._most = int(np.clip(memory // 256, 1 << 9, 1 << 16))
+        self._hashes = np.empty(0, np.uint64)
+
+    def add(self, ids: NDArray[np.uint64]) -> None:
+        threshold = np.uint64(2**64 - 1) if self.exact else self._hashes[-1]
+        if len(new := _hashes_up_to(ids, threshold)):
+            merged = np.sort(np.concatenate([self._hashes, np.sort(new)]), kind="stable")
+            first = np.append(True, merged[1:] != merged[:-1])
+            self.repeated = self.repeated or not first.all()
+            self._hashes = merged[first][: self._most].copy()
+
+    @property
+    def exact(self) -> bool:
+        return len(self._hashes) < self._most
+
+    @property
+    def count(self) -> int:
+        """Where it is an estimate, it errs upwards by three standard deviations."""
+        if self.exact:
+            return len(self._hashes)
+        return int((self._most + 3 * math.sqrt(self._most)) * 2.0**64 / float(self._hashes[-1]))
+
+
+@kernel
+def _hashes_up_to(ids: NDArray[np.uint64], threshold: np.uint64) -> NDArray[np.uint64]:
+    hashes, count = np.empty(len(ids), np.uint64), 0
+    for node in ids:
+        hashes[count] = hash_pair(node, np.uint64(0))
+        count += hashes[count] <= threshold
+    return hashes[:count]
+
+
+@kernel
+def _add_skew(
+    total: NDArray[np.float64],
+    src: NDArray[np.uint64],
+    dst: NDArray[np.uint64],
+    weight: NDArray[np.float64],
+) -> None:
+    """The second element of `total` collects the rounding errors of the first."""
+    for i in range(len(src)):
+        if src[i] != dst[i]:
+            term = weight[i] * (hash_pair(min(src[i], dst[i]), max(src[i], dst[i])) / 2.0**63 - 1)
+            term = term if src[i] < dst[i] else -term
+            after = total[0] + term
+            taken = after - total[0]
+            total[1] += (total[0] - (after - taken)) + (term - taken)
+            total[0] = after

@@ -1,0 +1,77 @@
+"""Views as streams of ids, in memory that does not follow the number of nodes."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+
+import numpy as np
+
+from streamspec._spool.entries import PLAIN_SUM, Rule
+from streamspec._spool.replay import Replay
+from streamspec._spool.sorter import Sorter
+from streamspec._spool.spool import Spool
+from streamspec._views import rows as local
+from streamspec._views.nodes import NodeTally
+from streamspec._views.view import mirrored, transposed
+from streamspec.contracts import Batch
+
+Stream = Callable[[], Iterator[Batch]]
+"""Each call starts a pass."""
+
+
+def sorted_rows(updates: Iterable[Batch], memory: int) -> Stream:
+    """Whole rows of the sum of `updates`, by way of the disk."""
+    sorter = Sorter(PLAIN_SUM, memory // 2)  # The other half is for what feeds it.
+    for batch in updates:
+        sorter.add(batch)
+    return lambda: local.whole_rows((batch, 0) for batch in sorter.entries())
+
+
+def spooled_rows(spool: Spool, rule: Rule, memory: int) -> Stream:
+    if rule.undirected:
+        return sorted_rows(map(mirrored, spool.entries()), memory)
+    return lambda: local.whole_rows((batch, 0) for batch in spool.entries())
+
+
+def replayed_rows(replay: Replay, rule: Rule) -> Stream:
+    return lambda: (
+        local.as_stored(local.combined(rows, rule.weights), rule)
+        for rows in local.whole_rows(replay.parts())
+    )
+
+
+def view_of_rows(stored: Stream, view: str, column_scaled: Callable[[], Stream]) -> Stream:
+    """`column_scaled` makes the rows of D + A D^-½, the one step that is not local to a row."""
+    if view == "laplacian":
+        return lambda: map(local.laplacian, stored())
+    if view.startswith("normalized"):
+        once = cache(column_scaled)
+        return lambda: (local.normalized(rows, view) for rows in once()())
+    return stored
+
+
+def scale_columns_on_disk(stored: Stream, memory: int) -> Stream:
+    """A is symmetric, so scaling its rows and sorting the transpose scales its columns."""
+    scaled = (local.scaled_by_row(local.plus_degrees(rows)) for rows in stored())
+    return sorted_rows(map(transposed, scaled), memory)
+
+
+def scale_columns_by_table(stored: Stream, memory: int) -> Stream:
+    """Without a disk, the neighbours' degrees take a table, and a pass to fill it."""
+    tally = NodeTally(memory)
+    for rows in stored():
+        tally.add(rows.src, rows.weight, rows.src == rows.dst)
+    table, sums = tally.finish()
+    return lambda: (
+        local.scaled_by_column(rows, sums.degree[table.positions(rows.dst)])
+        for rows in map(local.plus_degrees, stored())
+    )
+
+
+def view_of_updates(batch: Batch, view: str, rule: Rule) -> Batch:
+    """For the views that are linear in the updates. The Laplacian is, while all are positive."""
+    batch = Batch(batch.src, batch.dst, batch.weight)
+    if view != "laplacian":
+        return mirrored(batch) if rule.undirected else batch
+    both = mirrored(batch[batch.src != batch.dst])
+    columns = (both.src, both.src), (both.dst, both.src), (-both.weight, both.weight)
+    return Batch(*map(np.concatenate, columns))

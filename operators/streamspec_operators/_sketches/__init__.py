@@ -1,0 +1,1 @@
+"""Linear sketches for Schatten norms: each averages independent, unbiased copies."""

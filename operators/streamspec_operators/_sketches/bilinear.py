@@ -1,0 +1,121 @@
+"""The one-pass sketch of Braverman, Chestnut, Krauthgamer, Li, Woodruff and Yang (2018).
+
+For independent t × n matrices with E[GᵀG] = I,
+
+    X = tr(G₁ A G₂ᵀ · G₂ Aᵀ G₃ᵀ · G₃ A G₄ᵀ ⋯ G₁ᵀ)
+
+is unbiased for tr((A Aᵀ)^(p/2)), and for tr(Aᵖ) if A is symmetric. Each factor is linear in A, and
+t = n^(1-2/p) makes the relative variance constant.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+
+from streamspec.contracts import Answer, Cost, Fold, Operator, Passes, Stat, Task
+from streamspec_operators._sketches import products
+from streamspec_operators._sketches.interval import Draws, largest, unit_of
+from streamspec_operators._sketches.one_pass import Sketch, cost_of, one_pass
+from streamspec_operators._sketches.one_sided import Frobenius, JohnsonLindenstrauss
+from streamspec_operators._sketches.sizing import (
+    Family,
+    Shape,
+    chain_variance,
+    entries,
+    powers,
+    refuse,
+)
+from streamspec_operators._spectrum import Floats
+
+
+class Bilinear(Operator):
+    """One pass over any stream in n^(2-4/p) words. Variants: gaussian, and jl for p = 4."""
+
+    stats = frozenset({"schatten"})
+    variants = "gaussian|jl"
+
+    def __init__(self) -> None:
+        self._jl = JohnsonLindenstrauss()
+
+    @classmethod
+    def cost(cls, task: Task) -> Cost | str:
+        if reason := refuse(task):
+            return reason
+        if task.variant == "jl":
+            return JohnsonLindenstrauss.cost(task)
+        per_entry = 1e-3 if task.variant == "gaussian" else 2e-5
+        return cost_of(_sketches(task), task, seconds=200 + per_entry * entries(task.matrix))
+
+    def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
+        return self._jl.run(task) if task.variant == "jl" else one_pass(_sketches(task), task)
+
+
+def _sketches(task: Task) -> list[Sketch]:
+    gaussian = task.variant == "gaussian"
+    rows = task.matrix.row_order and task.matrix.has_rows
+    return [
+        Frobenius()
+        if p == 2 and not gaussian
+        else Chain(p, gaussian, gram=rows and p % 2 == 0 and p > 2)
+        for p in powers(task)
+    ]
+
+
+@dataclass
+class Chain(Sketch):
+    p: int
+    gaussian: bool = False
+    gram: bool = False
+    """Sketch AᵀA, a row at a time, for the power p/2 (section 1.3)."""
+
+    @property
+    def length(self) -> int:
+        return self.p // 2 if self.gram else self.p
+
+    @property
+    def links(self) -> int:
+        """The products to keep. Of two, one is the other's transpose."""
+        return 1 if self.length == 2 else self.length
+
+    def family(self) -> Family:
+        return Family(
+            variance=partial(chain_variance, self.length),
+            nbytes=partial(products.products_bytes, links=self.links),
+            narrowest=4 * self.length,
+            most_copies=1024 if self.gaussian else 256,
+            dense=self.gaussian,
+        )
+
+    def fold(self, shape: Shape, task: Task) -> Fold:
+        own = products.random_matrices(task.seed, f"bilinear {self.p}", shape.copies, self.length)
+        following = np.roll(own, -1, axis=1)
+        # Every second factor, G Aᵀ Hᵀ, is kept as its transpose H A Gᵀ.
+        flipped = np.arange(self.length) % 2 == 1
+        left = np.where(flipped, following, own)[:, : self.links]
+        right = np.where(flipped, own, following)[:, : self.links]
+        if self.gram:
+            gram = products.GaussianGramProducts if self.gaussian else products.SparseGramProducts
+            return gram(left, right, shape.width, unit_of(task.matrix))
+        plain = products.GaussianProducts if self.gaussian else products.SparseProducts
+        return plain(left, right, shape.width)
+
+    def draws(self, result: Floats, task: Task) -> Draws:
+        unit = largest(result)
+        values = np.array([self._trace(kept, unit) for kept in result])
+        return Draws(values, unit_of(task.matrix) * math.sqrt(unit) if self.gram else unit)
+
+    def _trace(self, kept: Floats, unit: float) -> float:
+        factors = [kept[i % self.links].T if i % 2 else kept[i] for i in range(self.length)]
+        # A small matrix leaves most buckets empty.
+        used = [np.flatnonzero(factor.any(axis=1)) for factor in factors]
+
+        def factor(i: int) -> Floats:
+            if 2 * max(map(len, used)) > kept.shape[1]:
+                return factors[i] / unit
+            return factors[i][np.ix_(used[i], used[(i + 1) % self.length])] / unit
+
+        product = reduce(np.matmul, map(factor, range(self.length - 1)))
+        return float(np.einsum("ij,ji", product, factor(self.length - 1)))

@@ -1,0 +1,59 @@
+"""What the one-pass sketches of a turnstile stream share: sizing, the pass and the answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from streamspec.contracts import Answer, Cost, Fold, Layout, Passes, Stat, Task
+from streamspec_operators._powers import power_of
+from streamspec_operators._sketches.interval import Draws, Residue, answer_from
+from streamspec_operators._sketches.sizing import (
+    Family,
+    Shape,
+    coarse_rank,
+    memory_for,
+    share,
+    variance_allowed,
+)
+
+
+class Sketch(ABC):
+    """An unbiased estimator of tr(Aᵖ): a fold, and how to read its result."""
+
+    p: int
+
+    @abstractmethod
+    def family(self) -> Family: ...
+
+    @abstractmethod
+    def fold(self, shape: Shape, task: Task) -> Fold: ...
+
+    @abstractmethod
+    def draws(self, result: Any, task: Task) -> Draws:
+        """It must not change the result, which may be the state of a kept fold."""
+
+
+def shape_of(sketch: Sketch, task: Task) -> Shape:
+    allowed = variance_allowed(task, sketch.p)
+    return sketch.family().shape(coarse_rank(task.matrix), allowed, share(task))
+
+
+def cost_of(sketches: list[Sketch], task: Task, seconds: float) -> Cost:
+    families, rank = {sketch.p: sketch.family() for sketch in sketches}, coarse_rank(task.matrix)
+    least = memory_for(task, lambda p: families[p].least_bytes())
+    enough = memory_for(task, lambda p: families[p].enough_bytes(rank, variance_allowed(task, p)))
+    return Cost(memory=least, passes=1, seconds=seconds, enough_memory=enough)
+
+
+def one_pass(sketches: list[Sketch], task: Task) -> Passes[Mapping[Stat, Answer]]:
+    folds = [sketch.fold(shape_of(sketch, task), task) for sketch in sketches]
+    linear = tuple(fold.key for fold in folds if fold.layout is Layout.UPDATES)
+    if linear:
+        residue, *results = yield (Residue(key=linear), *folds)
+    else:
+        residue, results = 0.0, (yield tuple(folds))
+    answers = {
+        sketch.p: answer_from(task, sketch.p, sketch.draws(result, task), residue)
+        for sketch, result in zip(sketches, results, strict=True)
+    }
+    return {stat: answers[power_of(stat)] for stat in task.stats}

@@ -1,0 +1,141 @@
+"""How many copies of a sketch to keep, and how wide.
+
+A sketch that is kept between epochs must keep its size while the matrix grows. So sizes follow
+from p, the tolerance, and coarse roundings of the memory and the dimension, and from nothing else.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from scipy.special import ndtri
+
+from streamspec.contracts import Matrix, Task
+from streamspec_operators._powers import power_of, refuse_powers
+
+FEWEST_COPIES = 32
+"""Fewer cannot show their own skew."""
+WIDTH_STEP = 8
+
+_LARGEST_POWER = 48  # Beyond it, a product of p sketches may overflow.
+_WIDEST = 1 << 32
+_DENSE_IN_FULL = 16 << 20
+
+
+def refuse(task: Task) -> str | None:
+    if reason := refuse_powers(task, odd=True):
+        return reason
+    return f"p must be at most {_LARGEST_POWER}" if powers(task)[-1] > _LARGEST_POWER else None
+
+
+def powers(task: Task) -> list[int]:
+    return sorted({power_of(stat) for stat in task.stats})
+
+
+def entries(matrix: Matrix) -> int:
+    return 10 * matrix.rows if matrix.nnz is None else matrix.nnz
+
+
+def round_up(number: float) -> int:
+    """To a power of 2."""
+    return 1 << (max(math.ceil(number), 1) - 1).bit_length()
+
+
+def share(task: Task) -> int:
+    """The bytes for each p."""
+    return round_up(task.memory + 1) // 2 // len(powers(task))
+
+
+def memory_for(task: Task, need: Callable[[int], float]) -> int:
+    """The least `task.memory` whose `share` is at least `need(p)` for each p."""
+    return round_up(max(map(need, powers(task))) * len(powers(task)))
+
+
+def coarse_rank(matrix: Matrix) -> int:
+    """A bound on the rank: a power of 16, and at least 65,536."""
+    rank = 1 << 16
+    while rank < min(matrix.rows, matrix.cols):
+        rank *= 16
+    return rank
+
+
+def variance_allowed(task: Task, p: int) -> float:
+    """The relative variance of an estimate of tr(Aᵖ) at which its root should meet the tolerance.
+
+    The quantile gains 40% for Student's tails, for skew and for the noise in a sample's variance.
+    """
+    quantile = 1.4 * float(ndtri((1 + task.confidence) / 2))
+    return (min(max(p * task.tolerance, 1e-9), 1 / 3) / quantile) ** 2
+
+
+def chain_variance(length: int, width: int, rank: int) -> float:
+    """About the relative variance of tr(Π GᵢᵀGᵢ A), if A has `rank` equal singular values."""
+    return math.expm1(min(length * math.log1p((rank + 1) / width), 700)) / rank**2
+
+
+def least_width(narrowest: int, suffices: Callable[[int], bool]) -> int:
+    widths = range(-(-narrowest // WIDTH_STEP) * WIDTH_STEP, _WIDEST, WIDTH_STEP)
+    return widths[min(bisect_left(widths, True, key=suffices), len(widths) - 1)]
+
+
+@dataclass(frozen=True)
+class Shape:
+    copies: int
+    width: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """The shapes that a one-pass sketch can take for one p."""
+
+    variance: Callable[[int, int], float]
+    """Of one copy, relative, by width and rank. It is worst at rank 1 or at full rank."""
+    nbytes: Callable[[Shape], int]
+    narrowest: int
+    """Below this width a copy is too heavy-tailed on low-rank input for an honest interval."""
+    most_copies: int
+    """Every copy adds to the time of an update."""
+    dense: bool = False
+    """An update touches all of the state, so a large budget is used only to a quarter."""
+
+    def least_bytes(self) -> int:
+        return self._budget_for(Shape(FEWEST_COPIES, least_width(self.narrowest, lambda _: True)))
+
+    def enough_bytes(self, rank: int, allowed: float) -> int:
+        return self._budget_for(self._ideal(rank, allowed))
+
+    def shape(self, rank: int, allowed: float, budget: int) -> Shape:
+        """The smallest that serves any matrix; else the widest that serves one of low rank."""
+        if self.dense:
+            budget = max(budget // 4, min(budget, _DENSE_IN_FULL))
+        if self.nbytes(ideal := self._ideal(rank, allowed)) <= budget:
+            return ideal
+        filled = [self._filling(copies, budget) for copies in self._counts()]
+        for shape in filled:
+            fits = self.nbytes(shape) <= budget
+            if fits and self.variance(shape.width, 1) <= allowed * shape.copies:
+                return shape
+        return filled[0]
+
+    def _ideal(self, rank: int, allowed: float) -> Shape:
+        def serving(copies: int) -> Shape:
+            def suffices(width: int) -> bool:
+                return max(self.variance(width, 1), self.variance(width, rank)) <= allowed * copies
+
+            return Shape(copies, least_width(self.narrowest, suffices))
+
+        return min(map(serving, self._counts()), key=self.nbytes)
+
+    def _filling(self, copies: int, budget: int) -> Shape:
+        def is_last(width: int) -> bool:
+            return self.nbytes(Shape(copies, width + WIDTH_STEP)) > budget
+
+        return Shape(copies, least_width(self.narrowest, is_last))
+
+    def _counts(self) -> list[int]:
+        return [FEWEST_COPIES << i for i in range((self.most_copies // FEWEST_COPIES).bit_length())]
+
+    def _budget_for(self, shape: Shape) -> int:
+        nbytes = self.nbytes(shape)
+        return 4 * nbytes if self.dense and nbytes > _DENSE_IN_FULL else nbytes

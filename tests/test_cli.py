@@ -38,7 +38,8 @@ def test_the_table_has_values_reasons_and_a_plot(triangle, encoding, bar):
     )
     assert "logdet undefined: the matrix is singular" in result.stdout
     assert bar in result.stdout
-    assert not result.stderr
+    assert result.stderr.startswith("Read triangle")
+    assert result.stderr.endswith("weights sum: 3 updates, 3 nodes, 6 entries.\n")
 
 
 def test_run_writes_to_every_sink(triangle, tmp_path):
@@ -60,13 +61,15 @@ def test_run_follows_standard_input_until_a_signal(stop, status):
             print(lines, end="", file=job.stdin, flush=True)
             assert records(job.stdout.readline())[0]["updates"] == count
         job.send_signal(stop)
-        assert (job.wait(), job.stderr.read().strip()) == (status, "")
+        assert (job.wait(), job.stderr.read().strip().splitlines()[1:]) == (status, [])
 
 
 def test_a_closed_pipe_ends_the_job_quietly():
-    script = f"seq 100000 | sed 's/^/0 /' | '{STREAMSPEC}' run - --every 1 | head -n 1"
-    result = subprocess.run(script, shell=True, capture_output=True, text=True)
-    assert (len(records(result.stdout)), result.stderr) == (1, "")
+    script = f"seq 100000 | sed 's/^/0 /' | '{STREAMSPEC}' run - --every 1"
+    script += " | head -n 1; exit ${PIPESTATUS[2]}"
+    result = subprocess.run(["bash", "-c", script], capture_output=True, text=True)
+    assert (len(records(result.stdout)), result.returncode) == (1, 0)
+    assert result.stderr.splitlines()[1:] == []
 
 
 def test_a_malformed_line_stops_the_run_with_its_place_and_cause(tmp_path):
@@ -120,3 +123,10 @@ def test_the_demo_shows_a_change_that_its_intervals_cannot_explain():
     assert len({record["nnz"] for record in found}) == 1
     assert max(r["low"] for r in before) < min(r["high"] for r in before)
     assert max(r["high"] for r in after) < min(r["low"] for r in before)
+
+
+def test_a_source_cannot_be_its_own_sink(tmp_path):
+    (path := tmp_path / "edges.jsonl").write_text("[1, 2]\n")
+    result = run("run", path, "--until-end", "--to", "edges.jsonl", cwd=tmp_path, status=2)
+    assert "also the source" in result.stderr
+    assert path.read_text() == "[1, 2]\n"

@@ -104,19 +104,21 @@ class DenseSpectrum:
         offset = self._zeros * math.log(shift) if self._zeros else 0.0
         blur = self._blur(self._values) + _EPSILON * abs(shift)
         diagonal = self._dense.diagonal() + shift
+        floor = self._matrix.bounds[0] + shift
         if values.min(initial=np.inf) < 1e6 * blur and diagonal.min() > 0:
             # log det A = Σ log dᵢ + log det D^-½ A D^-½, which may be far better conditioned.
             scaled = self._dense / np.sqrt(diagonal)
             scaled /= np.sqrt(diagonal)[:, None]
             np.fill_diagonal(scaled, 1)
             values = np.linalg.eigvalsh(scaled).astype(float)
-            offset += np.log(diagonal).sum()
+            offset, floor = offset + np.log(diagonal).sum(), floor / diagonal.max()
             # A shift that cancels against the diagonal leaves its rounding error behind.
             blur = self._blur(values) * max(1, abs(shift) / diagonal.min())
-        if values.min(initial=np.inf) <= blur:
+        if values.min(initial=np.inf) <= blur and floor <= 0:
             return SINGULAR if values.min() >= -blur else NOT_POSITIVE_DEFINITE
-        value, low, high = (offset + np.log(values + moved).sum() for moved in (0, -blur, blur))
-        size = abs(offset) + np.abs(np.log(values)).sum()
+        logs = [np.log(np.maximum(values + moved, floor)) for moved in (0, -blur, blur)]
+        value, low, high = (offset + terms.sum() for terms in logs)
+        size = abs(offset) + np.abs(logs[0]).sum()
         slack = 8 * _EPSILON * size
         answer = Answer(value, low - slack, high + slack)
         return self._judged(answer, (high - low) / 2, max(size, NEGLIGIBLE * len(values)))

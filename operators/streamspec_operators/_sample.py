@@ -22,20 +22,21 @@ class Sample:
     count: int
     origin: Floats
     sums: Floats
+    """Of the offsets, their squares and cubes, and last of the rows themselves, for the mean."""
 
     @staticmethod
     def of(rows: Floats, earlier: "Sample | None" = None) -> "Sample":
         origin = earlier.origin if earlier else rows[0].copy()
         offsets = rows - origin
         squares = offsets * offsets
-        sums = np.array([offsets.sum(0), squares.sum(0), (squares * offsets).sum(0)])
+        sums = np.array([offsets.sum(0), squares.sum(0), (squares * offsets).sum(0), rows.sum(0)])
         if earlier:
             return Sample(earlier.count + len(rows), origin, earlier.sums + sums)
         return Sample(len(rows), origin, sums)
 
     @property
     def mean(self) -> Floats:
-        mean: Floats = self.origin + self.sums[0] / self.count
+        mean: Floats = self.sums[3] / self.count
         return mean
 
     def margins(self, confidence: float) -> tuple[Floats, Floats]:
@@ -43,7 +44,7 @@ class Sample:
 
         Student's interval, longer on the side of the skew by the first Cornish-Fisher term.
         """
-        first, second, third = self.sums / self.count
+        first, second, third = self.sums[:3] / self.count
         variance = np.maximum(second - first**2, 0)
         central_third = third - 3 * first * second + 2 * first**3
         lean = np.divide(central_third, variance, np.zeros_like(variance), where=variance > 0)

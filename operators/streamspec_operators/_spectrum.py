@@ -18,7 +18,7 @@ NOT_POSITIVE_DEFINITE = Answer(
 )
 SINGULAR = Answer(
     status="undefined",
-    reason="the matrix is singular, at least to working precision; try logdet:1",
+    reason="the matrix is singular, at least to working precision; try a shift, as in logdet:1",
 )
 
 

@@ -36,6 +36,13 @@ class Shutdown:
         while not credit.acquire(timeout=_POLL_SECONDS):
             self.check()
 
+    def result(self, future: pykka.Future[M]) -> M:
+        while True:
+            try:
+                return future.get(timeout=_POLL_SECONDS)
+            except pykka.Timeout:
+                self.check()
+
 
 class Stage(pykka.ThreadingActor, Generic[M]):
     """An actor in the pipeline. An error in `handle` ends the job."""

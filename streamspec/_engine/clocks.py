@@ -18,6 +18,7 @@ IDLE_TIMEOUT = 5.0
 """Seconds of silence after which a partition no longer holds an epoch open."""
 _REAL_TIME = 60.0  # A feed is live, not history, if its times are this close to the wall clock.
 _MOST_EMPTY_EPOCHS = 1000
+_YEAR_10000 = 253_402_300_800
 _LEAST_PAUSE = 1.0
 
 
@@ -91,6 +92,11 @@ class TimeClock(Clock):
                 raise InputError(
                     "--every with a duration needs a time on every update. Name the time column "
                     "with --columns, or give --every a count of updates."
+                )
+            if (farthest := np.abs(chunk.batch.time).max()) > _YEAR_10000:
+                raise InputError(
+                    f"A time lies {farthest:.3g} seconds from 1970, which is no date. "
+                    "If the times are not in seconds, give --time-unit."
                 )
             times = milliseconds(chunk.batch.time)
             epochs, counts = np.unique(times // self._period, return_counts=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import pykka
 
+from streamspec._engine.actors import Shutdown
 from streamspec._engine.operators import Done, OperatorActor, PassEnded, Subscribe
 from streamspec._errors import StreamspecError
 from streamspec._plugins import operators
@@ -31,7 +32,8 @@ def failure(stats: Sequence[Stat], error: Exception) -> dict[Stat, Answer]:
 
 
 class Ensemble:
-    def __init__(self) -> None:
+    def __init__(self, shutdown: Shutdown) -> None:
+        self._shutdown = shutdown
         self._actors: dict[str, pykka.ActorRef[OperatorActor]] = {}
 
     def solve(self, tasks: Mapping[str, Task], run_pass: RunPass) -> dict[str, Outcome]:
@@ -47,7 +49,7 @@ class Ensemble:
             for name, future in replies.items():
                 outcome = outcomes[name]
                 try:
-                    reply: Subscribe | Done = future.get()
+                    reply: Subscribe | Done = self._shutdown.result(future)
                     outcome.state_bytes = max(outcome.state_bytes, reply.state_bytes)
                     if isinstance(reply, Done):
                         outcome.answers = reply.answers
@@ -76,7 +78,8 @@ class Ensemble:
 
     def stop(self) -> None:
         while self._actors:
-            self._actors.popitem()[1].stop()
+            # A call into LAPACK cannot be interrupted, and Ctrl-C must not wait for it.
+            self._actors.popitem()[1].stop(block=False)
 
     def _actor(self, name: str) -> pykka.ActorRef[OperatorActor]:
         if name not in self._actors:

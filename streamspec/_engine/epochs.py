@@ -39,7 +39,7 @@ class Epochs:
         self._setting, self._options = setting, options
         self._shutdown, self._progress, self._explain = shutdown, progress, explain
         self._pool = ThreadPoolExecutor(options.thread_count, "streamspec-scan")
-        self._ensemble, self._kept = Ensemble(), KeptFolds()
+        self._ensemble, self._kept = Ensemble(shutdown), KeptFolds()
         self._number = -1
         self._previous: list[Estimate] = []
 

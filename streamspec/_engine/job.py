@@ -1,5 +1,6 @@
 """Starts the actors of a job, hands on its estimates, and stops them again."""
 
+import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Sequence
@@ -63,6 +64,9 @@ def run_job(
 ) -> Generator[Estimate, None, None]:
     """`sinks` pairs each location with its format."""
     parse_stats(options.stats or (), options.method)  # A typo must not wait for a long read.
+    for sink_location, _ in sinks:
+        if _same_place(location, sink_location):
+            raise InputError(f"{sink_location} is also the source. Send the estimates elsewhere.")
     shutdown = Shutdown()
     outbox = Outbox(shutdown)
     # The stack unwinds upstream first, so each sink still writes all that it was sent.
@@ -95,6 +99,12 @@ def run_job(
         yield from outbox.drain()
     if shutdown.error:
         raise shutdown.error
+
+
+def _same_place(source: object, sink: str) -> bool:
+    if sink == "-" or not isinstance(source, str | os.PathLike):
+        return False
+    return os.path.realpath(source) == os.path.realpath(sink)
 
 
 def _stop_unless_blocked(reader: pykka.ActorRef[Reader]) -> None:

@@ -28,7 +28,10 @@ def answer_fields(answer: Answer, view: str) -> dict[str, Any]:
         }
 
     if _finite(value) is None:
-        return {"status": "failed", "reason": reason or "the value is beyond floating point"}
+        return {
+            "status": "failed",
+            "reason": (value is None and reason) or "the value is beyond floating point",
+        }
     if status == "ok" and None in (_finite(low), _finite(high)):
         status, reason = "unconverged", "one side of the interval could not be bounded"
     if status != "ok":

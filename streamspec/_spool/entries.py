@@ -36,10 +36,34 @@ class Rule:
         order = _stable_order(entries["src"], entries["dst"])
         return combined[: _combine(entries, order, combined, self.weights == "last", whole)]
 
-    def batch(self, entries: Entries) -> Batch:
+    def batch(self, entries: Entries, drift: "Drift | None" = None) -> Batch:
         """Compacted entries as the matrix has them."""
+        if drift and self.weights == "sum" and len(entries):
+            drift.add(entries)
         weight = np.ones(len(entries)) if self.weights == "unit" else entries["weight"].copy()
         return Batch(entries["src"].copy(), entries["dst"].copy(), weight)
+
+
+@dataclass
+class Drift:
+    """How far summing may have moved the entries read so far, in units of roundoff."""
+
+    of_each: float = 1.0
+    """Relative to the entry itself."""
+    _largest_error: float = 0.0
+    _largest_weight: float = 0.0
+
+    def add(self, entries: Entries) -> None:
+        if entries["note"].any():
+            sizes, errors = np.abs(entries["weight"]), entries["note"]
+            self.of_each = max(self.of_each, float((errors / sizes).max()) / _EPSILON)
+            self._largest_error = max(self._largest_error, float(errors.max()))
+        self._largest_weight = max(self._largest_weight, float(np.abs(entries["weight"]).max()))
+
+    @property
+    def of_largest(self) -> float:
+        """Relative to the largest entry."""
+        return max(self._largest_error / (self._largest_weight or 1) / _EPSILON, 1.0)
 
 
 PLAIN_SUM = Rule("sum", undirected=False)
@@ -91,8 +115,9 @@ def _fill(
         entry, u, v, w = entries[i], src[i], dst[i], weight[i]
         entry.src, entry.dst = (min(u, v), max(u, v)) if undirected else (u, v)
         entry.weight = w
-        # Whole numbers are taken as exact, so 10¹⁵ + 1 - 10¹⁵ keeps its 1.
-        entry.note = 0.0 if w == np.floor(w) and abs(w) < 2.0**53 else 2 * _EPSILON * abs(w)
+        # Whole numbers and short binary fractions are exact, so 10¹⁵ + 1 - 10¹⁵ keeps its 1.
+        exact = 256 * w == np.floor(256 * w) and abs(w) < 2.0**53
+        entry.note = 0.0 if exact else _EPSILON * abs(w)
 
 
 @kernel
@@ -106,18 +131,21 @@ def _combine(
     while i < len(order):
         first = combined[i]
         src, dst, weight, note = first.src, first.dst, first.weight, first.note
-        i += 1
+        i, lost = i + 1, 0.0
         while i < len(order) and combined[i].src == src and combined[i].dst == dst:
             later = combined[i]
             if not upsert:
                 # Knuth's two-sum gives the error of the addition exactly.
                 total = weight + later.weight
                 taken = total - weight
-                note += later.note + abs((weight - (total - taken)) + (later.weight - taken))
-                weight = total
+                lost += (weight - (total - taken)) + (later.weight - taken)
+                weight, note = total, note + later.note
             elif not later.note < note:
                 weight, note = later.weight, later.note
             i += 1
+        if lost:
+            total = weight + lost
+            weight, note = total, note + abs(lost - (total - weight))
         # A deletion by upsert must live on while an older value may lie in another run.
         if not ((weight == 0 and whole) if upsert else abs(weight) <= note):
             entry = combined[kept]

@@ -7,7 +7,7 @@ import numpy as np
 from streamspec._errors import StreamspecError, TooLargeError
 from streamspec._spool.checks import checked
 from streamspec._spool.cut import Cut, milliseconds
-from streamspec._spool.entries import Rule
+from streamspec._spool.entries import Drift, Rule
 from streamspec._spool.fingerprint import Fingerprint
 from streamspec._spool.slice import Position, Slice
 from streamspec._spool.sorter import block_length
@@ -34,13 +34,13 @@ class Replay:
         """Make the replays show the cut, whose spans hold all that was added."""
         self._cut = cut
 
-    def entries(self) -> Iterator[Batch]:
+    def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
         """The live entries, sorted. It takes as many replays as they fill the memory."""
         after: Position | None = None
         self._entry_mass = 0.0
         for _ in range(self._max_passes):
             part = self._slice(after, alone=self._rule.weights != "sum")
-            for batch in part.entries():
+            for batch in part.entries(drift):
                 self._entry_mass += float(np.abs(batch.weight).sum())
                 yield batch
             if (after := part.through) is None:

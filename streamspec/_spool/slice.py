@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from streamspec._spool.entries import BYTES_TO_COMPACT, ENTRY, Entries, Rule
+from streamspec._spool.entries import BYTES_TO_COMPACT, ENTRY, Drift, Entries, Rule
 from streamspec._spool.sorter import block_length, join
 from streamspec.contracts import Batch
 
@@ -36,11 +36,11 @@ class Slice:
             if self._held >= self._capacity:
                 self._make_room()
 
-    def entries(self) -> Iterator[Batch]:
+    def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
         if self._parts:
             entries = self._compact(whole=True)
             for start in range(0, len(entries), self._block):
-                yield self._rule.batch(entries[start : start + self._block])
+                yield self._rule.batch(entries[start : start + self._block], drift)
 
     def _make_room(self) -> None:
         entries, limit = self._compact(whole=False), self._capacity * 3 // 4

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from streamspec._spool.entries import BYTES_TO_COMPACT, ENTRY, Entries, Rule, count_through
+from streamspec._spool.entries import BYTES_TO_COMPACT, ENTRY, Drift, Entries, Rule, count_through
 from streamspec._spool.scratch import Scratch
 from streamspec.contracts import Batch
 
@@ -47,10 +47,11 @@ class Sorter:
         if self._runs and self._runs[-1][0] != _SETTLED:
             self._merge_newest(len(self._runs), level=_SETTLED)
 
-    def entries(self) -> Iterator[Batch]:
+    def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
         self._settle()
         for _, run in self._runs[:1]:
-            yield from map(self._rule.batch, run.blocks(block_length(self._memory)))
+            for entries in run.blocks(block_length(self._memory)):
+                yield self._rule.batch(entries, drift)
 
     def _spill(self) -> None:
         if not self._buffer:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from streamspec._spool.backlog import Backlog
 from streamspec._spool.cut import Cut
-from streamspec._spool.entries import Rule
+from streamspec._spool.entries import Drift, Rule
 from streamspec._spool.sorter import Sorter
 from streamspec.contracts import Batch, Chunk
 
@@ -24,6 +24,6 @@ class Spool:
                 self._sorter.add(batch)
                 on_release(batch)
 
-    def entries(self) -> Iterator[Batch]:
+    def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
         """The live entries, sorted. An undirected edge comes once, with src <= dst."""
-        return self._sorter.entries()
+        return self._sorter.entries(drift)

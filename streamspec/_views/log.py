@@ -8,6 +8,7 @@ from functools import partial
 from streamspec._options import Options
 from streamspec._setting import Setting
 from streamspec._spool.cut import Cut
+from streamspec._spool.entries import Drift
 from streamspec._spool.replay import Replay
 from streamspec._spool.sorter import block_length
 from streamspec._spool.spool import Spool
@@ -65,29 +66,26 @@ class Log:
     def indexed_scan(self, pool: Executor) -> Scan:
         setting, store, options = self._setting, self._store, self._options
         undirected = setting.rule.undirected
-        entries = self._counted(store.entries(), "finding the nodes of")
+        entries = self._counted(store.entries(drift := Drift()), "finding the nodes of")
         census = take_census(entries, options.budget.state, undirected=undirected)
         view, facts = View(setting.view, census, undirected=undirected), census.facts
         if isinstance(store, Spool):
-            matrix = self._describe(facts)
+            matrix = self._describe(facts, drift)
             return SpoolScan(store, view, matrix, self._memory, options.thread_count, pool)
         roundoff = facts.roundoff * store.cancellation
-        matrix = self._describe(replace(facts, roundoff=roundoff, has_rows=bool(self._rows)))
+        matrix = self._describe(replace(facts, roundoff=roundoff, has_rows=bool(self._rows)), drift)
         return ReplayScan(store, view, matrix, self._memory)
 
     def row_scan(self) -> Scan | None:
         view, rule, store = self._setting.view, self._setting.rule, self._store
         if isinstance(store, Spool):
-            stored, survey = (
-                unindexed.spooled_rows(store, rule, self._memory),
-                RowSurvey(self._memory),
-            )
+            survey, drift = RowSurvey(self._memory), Drift()
+            stored = unindexed.spooled_rows(store, rule, self._memory, drift)
             for rows in self._counted(stored(), "surveying"):
                 survey.add(rows)
             scale = partial(unindexed.scale_columns_on_disk, stored, self._memory)
-            return StreamScan(
-                unindexed.view_of_rows(stored, view, scale), self._describe(survey.facts())
-            )
+            matrix = self._describe(survey.facts(), drift)
+            return StreamScan(unindexed.view_of_rows(stored, view, scale), matrix)
         if self._row_facts is None:
             return None
         stored, table = unindexed.replayed_rows(store, rule), 0
@@ -145,8 +143,12 @@ class Log:
     def _as_view(self, batch: Batch) -> Batch:
         return unindexed.view_of_updates(batch, self._setting.view, self._setting.rule)
 
-    def _describe(self, facts: Facts) -> Matrix:
+    def _describe(self, facts: Facts, drift: Drift | None = None) -> Matrix:
         setting = self._setting
+        if drift:
+            # Normalising lifts a small entry, and its error with it.
+            moved = drift.of_each if setting.view.startswith("normalized") else drift.of_largest
+            facts = replace(facts, roundoff=facts.roundoff * moved)
         return describe(facts, setting.view, setting.declared, self._options.order == "row")
 
     def _counted(self, batches: Iterator[Batch], activity: str) -> Iterator[Batch]:

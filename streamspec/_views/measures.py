@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec._spool.fingerprint import hash_pair
+from streamspec._spool.fingerprint import Fingerprint, hash_pair
 from streamspec.contracts import Batch, kernel
 
 # Q·D·Qᵀ or an inverse is symmetric only up to rounding, and should count as symmetric.
@@ -18,17 +18,30 @@ class Symmetry:
     def __init__(self) -> None:
         self.norm = 0.0
         """The Euclidean norm of the weights so far."""
-        self._skew = np.zeros(2)
+        self._skew, self._bits = np.zeros(2), Fingerprint()
+        self._exponents, self._least_diagonal = 0, math.inf
 
     def add(self, batch: Batch) -> None:
-        if largest := float(np.abs(batch.weight).max(initial=0)):
-            squares = np.square(batch.weight / largest).sum()
-            self.norm = math.hypot(self.norm, largest * math.sqrt(squares))
+        batch = batch if batch.weight.all() else batch[batch.weight != 0]
+        if len(batch):
+            sizes = np.abs(batch.weight)
+            squares = np.square(sizes / sizes.max()).sum()
+            self.norm = math.hypot(self.norm, sizes.max() * math.sqrt(squares))
+            self._exponents += int(np.frexp(sizes)[1].sum())
+            diagonal = sizes[batch.src == batch.dst]
+            self._least_diagonal = diagonal.min(initial=self._least_diagonal)
+            self._bits.add(batch)
             _add_skew(self._skew, batch.src, batch.dst, batch.weight)
 
     @property
     def holds(self) -> bool:
-        return bool(abs(self._skew.sum()) <= _ASYMMETRY_ALLOWED * self.norm)
+        if self._bits.forward == self._bits.backward:
+            return True
+        # Against typical entries, so that a few huge ones cannot hide the skew of the rest.
+        typical = 2.0 ** (self._exponents / self._bits.count - 1)
+        typical = max(typical, 0 if math.isinf(self._least_diagonal) else self._least_diagonal)
+        size = min(self.norm, typical * math.sqrt(self._bits.count))
+        return bool(abs(self._skew.sum()) <= _ASYMMETRY_ALLOWED * size)
 
 
 class Distinct:

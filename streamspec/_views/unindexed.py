@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from streamspec._spool.entries import PLAIN_SUM, Rule
+from streamspec._spool.entries import PLAIN_SUM, Drift, Rule
 from streamspec._spool.replay import Replay
 from streamspec._spool.sorter import Sorter
 from streamspec._spool.spool import Spool
@@ -26,10 +26,10 @@ def sorted_rows(updates: Iterable[Batch], memory: int) -> Stream:
     return lambda: local.whole_rows((batch, 0) for batch in sorter.entries())
 
 
-def spooled_rows(spool: Spool, rule: Rule, memory: int) -> Stream:
+def spooled_rows(spool: Spool, rule: Rule, memory: int, drift: Drift) -> Stream:
     if rule.undirected:
-        return sorted_rows(map(mirrored, spool.entries()), memory)
-    return lambda: local.whole_rows((batch, 0) for batch in spool.entries())
+        return sorted_rows(map(mirrored, spool.entries(drift)), memory)
+    return lambda: local.whole_rows((batch, 0) for batch in spool.entries(drift))
 
 
 def replayed_rows(replay: Replay, rule: Rule) -> Stream:

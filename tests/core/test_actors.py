@@ -136,6 +136,26 @@ def test_a_slow_caller_holds_the_reader_back_and_closing_stops_every_thread():
         assert not thread.is_alive()
 
 
+def test_closing_does_not_wait_for_an_operator_that_is_busy(install):
+    busy, release, finished = threading.Event(), threading.Event(), []
+
+    class Slow(summing("a")):
+        def run(self, task):
+            if task.matrix.rows > 2:
+                busy.set()
+                release.wait(60)
+                finished.append(True)
+            return (yield from super().run(task))
+
+    install(slow=Slow)
+    estimates = streamspec.run([(0, 1), (1, 2)], "a", every=1, until_end=True)
+    next(estimates)
+    assert busy.wait(60)
+    estimates.close()
+    assert not finished
+    release.set()
+
+
 def test_a_sink_that_fails_stops_the_job(monkeypatch):
     class Full(Sink):
         def write(self, estimates):

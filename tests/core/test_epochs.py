@@ -103,3 +103,8 @@ def test_a_live_feed_that_falls_silent_closes_its_epoch_by_the_wall_clock():
     assert not list(clock.caught_up(now + 1))
     assert not list(clock.caught_up(now + 9 + IDLE_TIMEOUT))
     assert [cut.updates for cut in clock.caught_up(now + 10 + IDLE_TIMEOUT)] == [1]
+
+
+def test_a_time_that_is_no_date_is_refused_with_a_hint():
+    with pytest.raises(streamspec.InputError, match="--time-unit"):
+        list(streamspec.run(ScriptedSource([(0, 1, 1, 1e300)]), every="1s", until_end=True))

@@ -121,3 +121,46 @@ def test_exact_finds_the_log_det_of_a_badly_scaled_matrix():
     (result,) = streamspec.estimate(matrix, "logdet", method="exact")
     assert result.value == pytest.approx(np.log(3))
     assert result.low <= np.log(3) <= result.high
+
+
+def chain(size, above=-1.0, below=-1.0, corner=1e15):
+    """A tridiagonal matrix with a penalty on its first row, as boundary conditions make."""
+    matrix = 2 * np.eye(size) + above * np.eye(size, k=1) + below * np.eye(size, k=-1)
+    matrix[0, 0] = corner
+    return matrix
+
+
+def test_one_huge_entry_does_not_hide_that_a_matrix_is_unsymmetric(estimate):
+    (result,) = estimate(chain(50, above=-1.5, below=-0.5), "logdet")
+    assert (result.status, result.reason) == ("undefined", "the matrix is not symmetric")
+
+
+@pytest.mark.parametrize(
+    ("source", "stat", "options", "truth"),
+    [
+        (chain(50), "logdet", {}, np.log(1e15 * 50)),
+        ([(0, 1, 1e14), (1, 2, 1e14)], "logdet:1", {"matrix": "laplacian"}, np.log(3e28)),
+    ],
+)
+def test_a_definite_matrix_beyond_precision_is_not_called_undefined(
+    estimate, source, stat, options, truth
+):
+    (result,) = estimate(source, stat, **options)
+    assert result.status in ("ok", "unconverged")
+    assert (result.low or -np.inf) <= truth <= result.high
+
+
+@pytest.mark.parametrize("every", [1, 3])
+@pytest.mark.parametrize("no_spool", [False, True])
+def test_the_interval_covers_rounding_in_the_sum_of_updates(no_spool, every):
+    updates = [(0, 0, 1e12), (0, 0, 0.1), (0, 0, -1e12)]
+    options = {"matrix": "raw", "every": every, "until_end": True, "no_spool": no_spool}
+    *_, result = streamspec.run(updates, "schatten:2", **options)
+    assert 0.09 < result.low <= 0.1 <= result.high < 0.11
+
+
+def test_basis_vectors_keep_their_digits_beside_a_dominant_first_row(estimate):
+    matrix = np.eye(150)
+    matrix[:4, :4] += 50
+    (result,) = estimate(matrix, "schatten:3")
+    assert result.low <= (201**3 + 149) ** (1 / 3) <= result.high

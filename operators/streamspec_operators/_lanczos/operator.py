@@ -9,6 +9,7 @@ import numpy as np
 
 from streamspec.contracts import Answer, Cost, Operator, Passes, Stat, Task
 from streamspec_operators._lanczos.density import Density, cells_for
+from streamspec_operators._lanczos.diagonal import LeastDiagonal
 from streamspec_operators._lanczos.measure import Measure
 from streamspec_operators._lanczos.probes import fill_basis, fill_random
 from streamspec_operators._lanczos.recurrence import Recurrence, probed_ids, unit_of
@@ -40,10 +41,16 @@ class Lanczos(Operator):
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
         answers = {stat: a for stat in task.stats if (a := _without_a_pass(stat, task))}
         pending, passes = [stat for stat in task.stats if stat not in answers], task.max_passes
+        least_diagonal = math.inf
+        if passes > 2 and any(_may_be_singular(stat, task) for stat in pending):
+            least_diagonal, passes = (yield LeastDiagonal(task.matrix)), passes - 1
         with ThreadPoolExecutor(task.threads, "streamspec-lanczos") as pool:
             for precision in _precisions(task):
                 if pending and passes >= 2 and _widest(task, precision) >= LANES:
-                    tallies = {stat: Tally(_statistic(stat, task), task) for stat in pending}
+                    tallies = {
+                        stat: Tally(_statistic(stat, task, least_diagonal), task)
+                        for stat in pending
+                    }
                     rounds = Rounds(task, precision, passes, pool)
                     yield from rounds.run(list(tallies.values()))
                     answers |= {stat: tally.answer() for stat, tally in tallies.items()}
@@ -123,11 +130,15 @@ def _without_a_pass(stat: Stat, task: Task) -> Answer | None:
     return Answer(value, value, value)
 
 
-def _statistic(stat: Stat, task: Task) -> Statistic:
+def _may_be_singular(stat: Stat, task: Task) -> bool:
+    return stat.name == "logdet" and task.matrix.bounds[0] + shift_of(stat) <= 0
+
+
+def _statistic(stat: Stat, task: Task, least_diagonal: float) -> Statistic:
     if stat.name == "schatten":
         return Schatten(task.matrix, *stat.arguments)
     if stat.name == "logdet":
-        return Logdet(task.matrix, shift_of(stat))
+        return Logdet(task.matrix, shift_of(stat), least_diagonal)
     return Density(task.matrix, task.tolerance)
 
 

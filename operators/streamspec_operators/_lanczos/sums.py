@@ -11,6 +11,7 @@ from streamspec_operators._lanczos.statistic import Observation, Statistic
 from streamspec_operators._spectrum import NEGLIGIBLE, NOT_POSITIVE_DEFINITE, Floats
 
 _LOW, _HIGH, _SIZE, _OPEN = range(4)
+_BADLY_SCALED = 1e-6
 # A Gauss node at 0 shows an eigenvalue there or below, and cannot tell which.
 _NODE_AT_ZERO = Answer(
     status="undefined",
@@ -63,11 +64,13 @@ class Schatten(Statistic):
 class Logdet(Statistic):
     """Σ log(λ + shift). Gauss bounds it above. Radau bounds it below, given a positive floor."""
 
-    def __init__(self, matrix: Matrix, shift: float) -> None:
+    def __init__(self, matrix: Matrix, shift: float, least_diagonal: float = math.inf) -> None:
         super().__init__(matrix)
         self._shift = shift
         self._of_zeros = self.zeros * math.log(shift) if self.zeros else 0.0
-        self._proved_definite = matrix.bounds[0] + shift > 0
+        # Then a node at 0 is no sign of a singular matrix, only of too little precision.
+        badly_scaled = 0 < least_diagonal + shift < _BADLY_SCALED * matrix.bounds[1]
+        self._may_be_definite = badly_scaled or matrix.bounds[0] + shift > 0
 
     def can_bound(self, measure: Measure) -> bool:
         return self._pole_distance(measure.low) > 2 * measure.blur or not measure.lies_above(
@@ -80,7 +83,7 @@ class Logdet(Statistic):
 
         gauss, blur = measure.gauss, measure.blur
         lowest = self._pole_distance(gauss.nodes.min())
-        if lowest <= blur and not self._proved_definite:
+        if lowest < -blur or (lowest <= blur and not self._may_be_definite):
             return _NODE_AT_ZERO if lowest >= -blur else NOT_POSITIVE_DEFINITE
         size = gauss.integrate(lambda x: np.abs(log(x)))
         slack = 8 * np.finfo(float).eps * (1 + size)

@@ -35,7 +35,7 @@ def parse_stats(texts: str | Sequence[str], method: str) -> tuple[Stat, ...]:
             known = f"Its variants are {variants}." if variants else "It has none."
             raise InputError(f"The method {name} has no variant {variant!r}. {known}")
     offered = sorted({name for operator in methods.values() for name in operator.stats})
-    stats = tuple(map(_parse, dict.fromkeys([texts] if isinstance(texts, str) else texts)))
+    stats = tuple(map(parse_stat, dict.fromkeys([texts] if isinstance(texts, str) else texts)))
     for stat in stats:
         if stat.name not in offered:
             raise InputError(
@@ -45,7 +45,7 @@ def parse_stats(texts: str | Sequence[str], method: str) -> tuple[Stat, ...]:
     return stats
 
 
-def _parse(text: str) -> Stat:
+def parse_stat(text: str) -> Stat:
     name, *words = str(text).split(":")
     counts, form = _FORMS.get(name, ((len(words),), "a name, then numbers after colons"))
     try:

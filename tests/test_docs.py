@@ -48,14 +48,26 @@ def test_links_and_make_targets_exist(page):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
 
 
-def test_the_plugin_example_is_found_through_its_entry_point(tmp_path):
-    page = dict(examples("docs/plugins.md"))
-    (tmp_path / "my_plugin.py").write_text(page["python"])
-    (metadata := tmp_path / "my_plugin-1.dist-info").mkdir()
-    (metadata / "METADATA").write_text("Name: my-plugin\nVersion: 1\n")
-    entry_points = page["toml"].replace("project.entry-points.", "").replace('"', "")
-    (metadata / "entry_points.txt").write_text(entry_points + "broken = nowhere:Nothing\n")
-    environment = {**os.environ, "PYTHONPATH": str(tmp_path)}
+PLUGIN_PROJECT = """
+[build-system]
+requires = ["hatchling"]
+build-backend = "hatchling.build"
+[project]
+name = "my-plugin"
+version = "1"
+[tool.hatch.build.targets.wheel]
+include = ["my_plugin.py"]
+"""
+
+
+def test_the_plugin_example_installs_as_a_package_of_its_own_and_conforms(tmp_path):
+    (_, entry_point), (_, plugin), (_, check) = examples("docs/plugins.md")
+    (tmp_path / "my_plugin.py").write_text(plugin)
+    (tmp_path / "pyproject.toml").write_text(f'{PLUGIN_PROJECT}{entry_point}broken = "no:Thing"')
+    site = tmp_path / "site"
+    subprocess.run([sys.executable, "-m", "pip", "install", "--target", site, tmp_path], check=True)
+    environment = {**os.environ, "PYTHONPATH": str(site)}
+    subprocess.run([sys.executable, "-c", check], env=environment, check=True)
 
     listing = run("plugins", env=environment)
     assert all(word in listing.stdout for word in ("kafka", "lanczos", "Sums the diagonal."))

@@ -1,7 +1,7 @@
 """The dense matrix in one pass, then LAPACK. The interval is for rounding alone."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -45,7 +45,7 @@ class Dense(Fold):
 class Exact(Operator):
     """Dense eigenvalues or singular values by LAPACK, for small matrices."""
 
-    stats = frozenset({"schatten", "logdet", "density"})
+    stats = frozenset({"schatten", "logdet", "density", "trace-inverse", "estrada"})
     indexed = True
 
     @classmethod
@@ -74,6 +74,10 @@ class DenseSpectrum:
             return undefined
         if stat.name == "schatten":
             return self._schatten(*stat.arguments)
+        if stat.name == "trace-inverse":
+            return self._trace_inverse(shift_of(stat))
+        if stat.name == "estrada":
+            return self._sum(np.exp, self._blur(self._values))
         return self._logdet(shift_of(stat)) if stat.name == "logdet" else self._density()
 
     @cached_property
@@ -122,6 +126,25 @@ class DenseSpectrum:
         slack = 8 * _EPSILON * size
         answer = Answer(value, low - slack, high + slack)
         return self._judged(answer, (high - low) / 2, max(size, NEGLIGIBLE * len(values)))
+
+    def _trace_inverse(self, shift: float) -> Answer:
+        blur, floor = (
+            self._blur(self._values) + _EPSILON * abs(shift),
+            self._matrix.bounds[0] + shift,
+        )
+        lowest = self._values.min(initial=np.inf) + shift
+        if lowest <= blur and floor <= 0:
+            return SINGULAR if lowest >= -blur else NOT_POSITIVE_DEFINITE
+        return self._sum(lambda x: 1 / np.maximum(x + shift, floor), blur)
+
+    def _sum(self, monotone: Callable[[Floats], Floats], blur: float) -> Answer:
+        of_zeros = self._zeros * monotone(np.zeros(1))[0] if self._zeros else 0.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            value, *ends = (
+                of_zeros + monotone(self._values + moved).sum() for moved in (0, -blur, blur)
+            )
+            low, high = min(ends) * (1 - 8 * _EPSILON), max(ends) * (1 + 8 * _EPSILON)
+            return self._judged(Answer(value, low, high), (high - low) / 2, value)
 
     def _density(self) -> Answer:
         values, blur = self._values, self._blur(self._values)

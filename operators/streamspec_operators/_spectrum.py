@@ -14,7 +14,7 @@ density, times the norm. Else the identity, with log-det 0 and no width, could n
 ROUNDING_TOO_LARGE = "rounding error exceeds --tolerance"
 NOT_POSITIVE_DEFINITE = Answer(
     status="undefined",
-    reason="the matrix is not positive definite; logdet:SHIFT adds a multiple of the identity",
+    reason="the matrix is not positive definite; a :SHIFT adds a multiple of the identity",
 )
 SINGULAR = Answer(
     status="undefined",
@@ -40,9 +40,9 @@ def known_undefined(stat: Stat, matrix: Matrix) -> Answer | None:
     """The answer, if the statistic can be seen to have no value without a pass."""
     if stat.name == "density" and min(matrix.rows, matrix.cols) == 0:
         return Answer(status="undefined", reason="the matrix has no rows")
-    if stat.name == "logdet":
+    if stat.name in ("logdet", "trace-inverse", "estrada"):
         if not matrix.symmetric:
             return Answer(status="undefined", reason="the matrix is not symmetric")
-        if matrix.singular and shift_of(stat) <= 0:
+        if stat.name != "estrada" and matrix.singular and shift_of(stat) <= 0:
             return SINGULAR if shift_of(stat) == 0 else NOT_POSITIVE_DEFINITE
     return None

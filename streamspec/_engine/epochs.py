@@ -64,8 +64,8 @@ class Epochs:
         except Exception as error:
             matrix, outcomes = None, {self._options.method: Outcome(failure(setting.stats, error))}
         answers = [answer for outcome in outcomes.values() for answer in outcome.answers.values()]
-        self._kept.end_epoch(sound=self.log.linear and all(a.status != "failed" for a in answers))
-        self.log.on_update = self._kept.update if self._kept else None
+        self._kept.end_epoch(sound=all(answer.status != "failed" for answer in answers))
+        self.log.watch.listener = self._kept.update if self._kept else None
 
         by_stat = {
             stat: Estimate(
@@ -96,14 +96,14 @@ class Epochs:
     def _solve(self, cut: Cut) -> tuple[Matrix, dict[str, Outcome]]:
         self._report(f"compacting {cut.updates:,} updates")
         self.log.pin(cut)
-        incremental = self._kept.sufficed and self.log.linear
-        self._kept.begin_epoch(current=self.log.linear)
+        incremental = self._kept.sufficed
+        self._kept.begin_epoch(self.log.followed, self.log.open_rows)
         scan, tasks = prepare(
             self.log,
             self._setting,
             self._options,
             self._pool,
-            incremental=incremental,
+            incremental=incremental and bool(self._kept),
             explain=self._explain,
         )
         numbers, threads = count(1), self._options.thread_count

@@ -37,7 +37,7 @@ def prepare(
     failed: list[Plan] = []
     too_large: TooLargeError | None = None
     task = None
-    for route in [log.update_scan, *routes] if incremental else routes:
+    for route in [log.watched_scan, *routes] if incremental else routes:
         try:
             scan = route()
         except TooLargeError as error:

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from streamspec._errors import InputError
 from streamspec._spool.entries import Rule
 from streamspec._views.facts import Facts, unnamed
 from streamspec._views.measures import Distinct, Symmetry
@@ -58,35 +57,32 @@ class RowOrderSurvey:
     """Takes a stream that is declared to be in row order, and checks that it is."""
 
     def __init__(self, rule: Rule, memory: int) -> None:
-        self._rule, self._cutter = rule, RowCutter()
-        self._survey, self._row_ids, self._both_ways = (
-            RowSurvey(memory),
-            Distinct(memory),
-            Symmetry(),
-        )
+        self.in_order = True
+        self._rule, self._cutter, self._survey = rule, RowCutter(), RowSurvey(memory)
+        self._row_ids, self._both_ways = Distinct(memory), Symmetry()
 
-    def add(self, batch: Batch, partition: int) -> None:
-        for rows in self._cutter.add(batch, partition):
-            self._add_rows(rows)
+    def add(self, batch: Batch, partition: int) -> list[Batch]:
+        """Returns the rows of A that are now complete."""
+        return [self._add_rows(rows) for rows in self._cutter.add(batch, partition)]
 
-    def facts(self) -> Facts | None:
-        """None if the stream's rows are not those of A, because it lists edges one way only."""
-        closed = copy.deepcopy(self)  # The open rows may yet go on in a later epoch.
-        for rows in self._cutter.open_rows():
-            closed._add_rows(rows)
-        return closed._survey.facts() if closed._both_ways.holds else None
+    def close(self) -> tuple[Facts | None, Batch]:
+        """The facts so far, and the last rows, which may yet go on in a later epoch.
 
-    def _add_rows(self, rows: Batch) -> None:
+        No facts if the stream's rows are not those of A: out of order, or edges one way only.
+        """
+        closed = copy.deepcopy(self)
+        last = Batch.concatenate([closed._add_rows(rows) for rows in self._cutter.open_rows()])
+        self.in_order = closed.in_order
+        return closed._survey.facts() if self.in_order and closed._both_ways.holds else None, last
+
+    def _add_rows(self, rows: Batch) -> Batch:
         self._row_ids.add(rows.src[row_starts(rows)])
-        if self._row_ids.repeated:
-            raise InputError(
-                "--order row says that each row's entries arrive together, but the rows are out "
-                "of order: one came in two places. Drop --no-spool, and the spool sorts them."
-            )
+        self.in_order = not self._row_ids.repeated
         rows = combined(rows, self._rule.weights)
         if self._rule.undirected:
             self._both_ways.add(rows)
-        self._survey.add(as_stored(rows, self._rule))
+        self._survey.add(stored := as_stored(rows, self._rule))
+        return stored
 
 
 class UpdateSurvey:

@@ -34,10 +34,11 @@ class Fold(ABC):
     concurrent: bool = False
     """Several threads may call `update` at once, on tiles with different rows, without `spawn`."""
     key: Hashable | None = None
-    """Set on a fold of UPDATES to keep it between epochs. It must cover all its parameters.
+    """Set on a one-pass fold by ids to keep it between epochs. It must cover all parameters.
 
     When the operator next yields a fold with an equal key, it may get the result of the kept one,
     which has taken in only the new updates. So `result` must leave such a fold as it is.
+    A kept fold of ROWS is merged into the new one, so it takes its memory twice.
     """
 
     @abstractmethod

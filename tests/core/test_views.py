@@ -1,6 +1,7 @@
 """Every view, weight rule and layout hands a fold the matrix that the definition gives."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from scipy.sparse.csgraph import laplacian
 
 import streamspec
 from streamspec.contracts import Answer, Cost, Fold, Layout, Operator
-from tests.reference import VIEWS, ScriptedSource, dense_view, random_updates
+from tests.reference import VIEWS, ScriptedSource, dense_view, live_entries, random_updates
 
 
 class Collect(Fold):
@@ -32,20 +33,23 @@ def scan(install):
 
     class Collector(Operator):
         stats = frozenset({"collect"})
-        indexed = True
 
         @classmethod
         def cost(cls, task):
             return Cost(memory=0, passes=1, seconds=0)
 
         def run(self, task):
-            batches = yield tuple(map(Collect, Layout))
-            seen["result"] = task.matrix, dict(zip(Layout, batches, strict=True))
+            layouts = list(Layout) if self.indexed else [Layout.UPDATES, Layout.ROWS]
+            if not task.matrix.has_rows:
+                layouts.remove(Layout.ROWS)
+            batches = yield tuple(map(Collect, layouts))
+            seen["result"] = task.matrix, dict(zip(layouts, batches, strict=True))
             return dict.fromkeys(task.stats, Answer(0, 0, 0))
 
-    def run(source, **options):
+    def run(source, indexed=True, **options):
+        Collector.indexed = indexed
         install(collector=Collector)
-        (estimate,) = streamspec.estimate(source, "collect", **options)
+        (estimate,) = streamspec.estimate(source, "collect", method="collector", **options)
         assert estimate.status == "ok", estimate.reason
         return seen["result"]
 
@@ -129,3 +133,88 @@ def test_edges_summed_from_both_directions_get_a_warning(caplog):
     assert not caplog.text
     streamspec.estimate([(0, 1, 1), (1, 2, 3), (2, 2, 1), (1, 0, 1), (2, 1, 3)])
     assert "doubles the weights" in caplog.text
+
+
+@pytest.fixture
+def no_table(monkeypatch):
+    monkeypatch.delattr("streamspec._views.log.take_census")
+
+
+def assert_streams_the_view(found, updates, view, weights):
+    matrix, layouts = found
+    expected = dense_view(updates, view, weights)
+    entries = live_entries(updates, weights, undirected=view != "raw")
+    rows, cols = (np.unique(np.array(ids, np.uint64)) for ids in zip(*entries, strict=True))
+    if view != "raw":
+        rows = cols = np.union1d(rows, cols)
+    values = np.linalg.svdvals(expected) if view == "raw" else np.linalg.eigvalsh(expected)
+    assert matrix.bounds[0] - 1e-12 <= values.min() <= values.max() <= matrix.bounds[1] + 1e-12
+    assert matrix.symmetric == (view != "raw")
+    assert not matrix.counted or (matrix.rows, matrix.cols) == expected.shape
+    last = np.uint64(2**63)
+    for layout, batches in layouts.items():
+        # Updates at a node that is gone must cancel, wherever they are put.
+        known = replace(matrix, row_ids=np.append(rows, last), col_ids=np.append(cols, last))
+        dense = assembled(known, layout, batches)
+        np.testing.assert_allclose(dense, np.pad(expected, (0, 1)), atol=1e-12)
+    if matrix.has_rows:
+        row_ids = np.concatenate([np.unique(batch.src) for batch in layouts[Layout.ROWS]])
+        assert len(row_ids) == len(set(row_ids)), "a row was split over batches"
+        assert sum(map(len, layouts[Layout.ROWS])) == np.count_nonzero(expected)
+
+
+@pytest.mark.usefixtures("no_table")
+@pytest.mark.parametrize("weights", ["sum", "unit", "last"])
+@pytest.mark.parametrize("view", VIEWS)
+def test_the_spool_serves_rows_of_a_turnstile_feed_without_a_table(scan, view, weights):
+    updates = [*random_updates(4, 150, 1500), (700, 700, 2), (800, 3, -1.5)]
+    found = scan(ScriptedSource(updates), False, matrix=view, weights=weights, memory="1MB")
+    assert found[0].has_rows
+    assert_streams_the_view(found, updates, view, weights)
+
+
+def row_order_source(updates, chunk):
+    """Rows whole within two partitions, in no order, with their entries in no order."""
+    source = ScriptedSource([], chunk=chunk)
+    ordered = sorted(updates, key=lambda update: update[0] * 7919 % 1009)
+    source.log = [[update for update in ordered if update[0] % 2 == side] for side in (0, 1)]
+    return source
+
+
+@pytest.mark.usefixtures("no_table")
+@pytest.mark.parametrize("weights", ["sum", "unit", "last"])
+@pytest.mark.parametrize("view", VIEWS)
+def test_a_row_order_stream_is_served_without_a_spool(scan, view, weights):
+    updates = [*random_updates(5, 60, 300), (700, 700, 2), (800, 3, -1.5)]
+    if view != "raw":
+        updates = [both for u, v, w in updates for both in {(u, v, w), (v, u, w)}]
+    source = row_order_source(updates, chunk=7)
+    found = scan(source, False, matrix=view, weights=weights, no_spool=True, order="row")
+    assert source.reads == 2 + view.startswith("normalized")
+    assert found[0].has_rows
+    assert_streams_the_view(found, updates, view, weights)
+
+
+@pytest.mark.usefixtures("no_table")
+@pytest.mark.parametrize("view", ["raw", "adjacency", "laplacian"])
+def test_a_turnstile_stream_is_served_without_a_spool_where_the_view_is_linear(scan, view):
+    updates = random_updates(6, 60, 300, deleted=0 if view == "laplacian" else 0.3)
+    source = ScriptedSource(updates, chunk=7, partitions=2)
+    found = scan(source, False, matrix=view, no_spool=True)
+    assert (source.reads, found[0].has_rows) == (2, False)
+    assert_streams_the_view(found, updates, view, "sum")
+
+
+def test_edges_listed_one_way_are_still_served_as_rows_while_they_fit(scan):
+    updates = random_updates(7, 60, 300)
+    options = {"matrix": "adjacency", "no_spool": True, "order": "row"}
+    matrix, layouts = scan(row_order_source(updates, chunk=7), True, **options)
+    actual = assembled(matrix, Layout.ROWS, layouts[Layout.ROWS])
+    np.testing.assert_allclose(actual, dense_view(updates, "adjacency"), atol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [3, 30_000])
+def test_rows_out_of_order_are_refused(scan, rows):
+    updates = [(row, column, 1) for column in (0, 1) for row in range(rows)]
+    with pytest.raises(streamspec.InputError, match="out of order"):
+        scan(ScriptedSource(updates), False, matrix="raw", no_spool=True, order="row", memory="1MB")

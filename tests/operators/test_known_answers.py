@@ -164,3 +164,13 @@ def test_basis_vectors_keep_their_digits_beside_a_dominant_first_row(estimate):
     matrix[:4, :4] += 50
     (result,) = estimate(matrix, "schatten:3")
     assert result.low <= (201**3 + 149) ** (1 / 3) <= result.high
+
+
+def test_exact_gives_the_trace_of_the_inverse_and_the_estrada_index():
+    stats = ["trace-inverse:1", "estrada", "trace-inverse"]
+    shifted, estrada, plain = streamspec.estimate(
+        TRIANGLE, stats, matrix="laplacian", nodes=4, method="exact"
+    )
+    assert shifted.low <= 2.5 <= shifted.high < 2.5 + 1e-9
+    assert estrada.value == pytest.approx(2 + 2 * np.exp(3))
+    assert plain.status == "undefined"

@@ -1,6 +1,7 @@
 """What the methods that estimate tr(Aᵖ) for a whole p share: validity, and the final interval."""
 
 import math
+import sys
 from dataclasses import replace
 
 from streamspec.contracts import Answer, Matrix, Stat, Task
@@ -37,7 +38,11 @@ def norm_answer(
     """The norm, from an estimate of tr((A / unit)ᵖ) and its margins, judged by the tolerance."""
     value, low, high = (unit * max(x, 0) ** (1 / p) for x in (mean, mean - below, mean + above))
     rounding = 1e-12 * task.matrix.roundoff
-    answer = Answer(value, low * (1 - rounding), high * (1 + rounding))
+    # On a turnstile stream the bounds weigh all updates, also those that cancelled.
+    residue = 4 * sys.float_info.epsilon * max(map(abs, task.matrix.bounds))
+    if high <= residue and not task.matrix.has_rows and p % 2 == 0:
+        return Answer(0.0, 0.0, 2 * residue)
+    answer = Answer(value, max(low * (1 - rounding) - residue, 0), high * (1 + rounding) + residue)
     if p % 2 and task.matrix.bounds[0] < -rounding * task.matrix.bounds[1]:
         reason = (
             "the matrix is not known to be positive semidefinite, so for an odd p the trace of "

@@ -11,9 +11,9 @@ from streamspec._engine.actors import Shutdown
 from streamspec._engine.ensemble import Ensemble, Outcome, failure
 from streamspec._engine.kept import KeptFolds
 from streamspec._engine.passes import run_pass
-from streamspec._engine.preparation import Explain, prepare
+from streamspec._engine.preparation import Explain, foreseen_folds, prepare
 from streamspec._engine.records import answer_fields, size_fields
-from streamspec._errors import StreamspecError
+from streamspec._errors import InputError, StreamspecError
 from streamspec._estimate import Estimate
 from streamspec._options import Options
 from streamspec._setting import Setting
@@ -42,6 +42,14 @@ class Epochs:
         self._ensemble, self._kept = Ensemble(shutdown), KeptFolds()
         self._number = -1
         self._previous: list[Estimate] = []
+        if options.no_spool:
+            self._kept.start_with(*foreseen_folds(self.log, setting, options))
+            self.log.watch.listener = self._kept.update if self._kept else None
+            if not (self._kept or source.replayable):
+                raise InputError(
+                    f"--no-spool reads the source again for every pass, and {source.name} can be "
+                    "read only once. Drop --no-spool, or name a one-pass method that suits it."
+                )
 
     def estimate(self, cut: Cut) -> list[Estimate]:
         self._number += 1

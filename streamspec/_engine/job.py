@@ -73,11 +73,6 @@ def run_job(
     with ExitStack() as stack:
         source = open_source(location, options)
         stack.callback(close_source := cache(source.close))
-        if options.no_spool and not source.replayable:
-            raise InputError(
-                f"--no-spool reads the source again for every pass, and {source.name} can be "
-                "read only once. Drop --no-spool, or give a file or a topic."
-            )
 
         outputs: list[Callable[[Sequence[Estimate]], None]] = []
         for sink_location, sink_format in sinks:

@@ -20,6 +20,10 @@ class KeptFolds:
     def __bool__(self) -> bool:
         return bool(self._ready)
 
+    def start_with(self, name: str, folds: Collection[Fold]) -> None:
+        """Keep empty folds from before the first update."""
+        self._ready, self.sufficed = {(name, fold.key): fold for fold in folds}, bool(folds)
+
     def update(self, layout: Layout, batch: Batch) -> None:
         for key, fold in list(self._ready.items()):
             try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 
 from streamspec._errors import InputError, TooLargeError
@@ -13,7 +14,7 @@ from streamspec._views.census import census_peak
 from streamspec._views.log import Log
 from streamspec._views.scans import Scan
 from streamspec._views.view import table_bytes
-from streamspec.contracts import Matrix, Task
+from streamspec.contracts import Fold, Matrix, Task
 
 Explain = Callable[[Matrix, Sequence[Candidate]], None]
 """Is shown the planner's reasons, in place of running the methods."""
@@ -62,6 +63,27 @@ def prepare(
     if explain:
         explain(task.matrix, failed[-1].candidates)
     raise InputError(complaint(failed, task))
+
+
+def foreseen_folds(log: Log, setting: Setting, options: Options) -> tuple[str, list[Fold]]:
+    """The folds that a named one-pass method is likely to ask for, before any update is read.
+
+    If the first epoch asks for the same keys, they have seen it all, and nothing is read twice.
+    """
+    name, _, variant = options.method.partition(":")
+    kind = operators().get(name)
+    if kind is None or kind.indexed:
+        return name, []
+    task = replace(_task(log.foreseen_matrix(), setting, options), variant=variant or None)
+    try:
+        cost = kind.cost(task)
+        if isinstance(cost, str) or cost.passes > 1 or cost.memory > task.memory:
+            return name, []
+        request = next(kind().run(task))
+    except Exception:  # The epoch meets the same fault, and reports it.
+        return name, []
+    folds = request if isinstance(request, tuple) else (request,)
+    return name, [fold for fold in folds if fold.key is not None and fold.layout in log.followed]
 
 
 def _task(matrix: Matrix, setting: Setting, options: Options) -> Task:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streamspec._errors import StreamspecError, TooLargeError
+from streamspec._errors import InputError, StreamspecError, TooLargeError
 from streamspec._spool.checks import checked
 from streamspec._spool.cut import Cut, milliseconds
 from streamspec._spool.entries import Drift, Rule
@@ -89,6 +89,11 @@ class Replay:
 
     def parts(self) -> Iterator[tuple[Batch, int]]:
         """One replay: the updates of the cut as they were sent, each batch with its partition."""
+        if not self._source.replayable:
+            raise InputError(
+                f"The method needs another pass, and {self._source.name} can be read only once. "
+                "Drop --no-spool, or give --nodes so that a sketch has its size from the start."
+            )
         spans = {number: span for number, span in self._cut.spans.items() if span.updates}
         seen = {number: Fingerprint() for number in spans}
         start = {number: span.start for number, span in spans.items()}

@@ -15,13 +15,15 @@ from streamspec._spool.spool import Spool
 from streamspec._units import Duration
 from streamspec._views import unindexed
 from streamspec._views.census import take_census
-from streamspec._views.facts import Facts, describe
+from streamspec._views.facts import Facts, describe, unnamed
 from streamspec._views.nodes import PEAK_BYTES_PER_NODE
 from streamspec._views.scans import ReplayScan, Scan, SpoolScan, StreamScan
 from streamspec._views.surveys import RowSurvey
 from streamspec._views.view import View
 from streamspec._views.watch import Watch
 from streamspec.contracts import Batch, Chunk, Layout, Matrix, Source
+
+_MODEST_SIZE = 1000
 
 
 class Log:
@@ -113,6 +115,23 @@ class Log:
     def watched_scan(self) -> Scan | None:
         """A scan that reads nothing until a pass is asked of it."""
         return self.row_scan() if self._row_facts else self.update_scan()
+
+    def foreseen_matrix(self) -> Matrix:
+        """A guess made before any update, of the declared size or else a modest one."""
+        rows, cols = self._setting.declared or (_MODEST_SIZE, _MODEST_SIZE)
+        facts = Facts(
+            row_ids=unnamed(rows),
+            col_ids=unnamed(cols),
+            symmetric=self._setting.rule.undirected,
+            signed=True,
+            largest_degree=1.0,
+            discs=(-1.0, 1.0),
+            norm=1.0,
+            roundoff=1.0,
+            counted=False,
+            has_rows=Layout.ROWS in self.followed,
+        )
+        return self._describe(facts, Drift())
 
     def _caught_up(self) -> Watch:
         if isinstance(self._store, Replay) and not self._watched:

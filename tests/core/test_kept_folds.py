@@ -62,7 +62,7 @@ def test_later_epochs_neither_replay_nor_rescan(fed, no_spool):
     found = totals(source, matrix="adjacency", every=100, no_spool=no_spool)
     assert found == expected(updates, range(100, 1001, 100), "adjacency")
     assert 2 * 990 <= fed.count <= 2 * 1000
-    assert source.reads == 1 + no_spool  # Without a spool, the first epoch is read once more.
+    assert source.reads == 1
 
 
 @pytest.mark.parametrize("no_spool", [False, True])
@@ -107,5 +107,14 @@ def test_a_kept_fold_of_rows_waits_for_a_row_that_an_epoch_cuts(fed, no_spool, i
     found = totals(source, matrix="raw", order="row", every=25, no_spool=no_spool)
     row_sums = (dense_view(updates[:count], "raw").sum(axis=1) for count in range(25, 301, 25))
     assert found == pytest.approx([sums @ sums for sums in row_sums])
-    assert source.reads == 1 + no_spool
+    assert source.reads == 1
     assert not in_order or fed.count <= 300 + 3 * 12
+
+
+def test_a_pipe_needs_no_spool_while_the_foreseen_fold_serves(fed):
+    updates, options = [(0, 1, 1), (1, 2, 1)], {"matrix": "adjacency", "no_spool": True}
+    assert totals(iter(updates), **options) == [8]
+    fed.key = lambda task: task.matrix.rows
+    assert totals(iter(updates), nodes=3, **options) == [8]
+    with pytest.raises(streamspec.InputError, match="give --nodes"):
+        totals(iter(updates), **options)

@@ -1,0 +1,38 @@
+"""What the linear sketches of a turnstile stream share."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamspec_operators._spectrum import Floats
+
+
+@dataclass
+class Extremes:
+    """The smallest update, which tells whether rounding could hide a whole one."""
+
+    smallest: float = math.inf
+
+    def add(self, weights: Floats) -> None:
+        self.smallest = float(np.abs(weights).min(initial=self.smallest, where=weights != 0))
+
+    def merge(self, other: "Extremes") -> None:
+        self.smallest = min(self.smallest, other.smallest)
+
+    def hidden_by(self, noise: float) -> float:
+        """`noise`, or 0 if anything so small can only be what is left of weights that cancel."""
+        return noise if noise > 1e-6 * self.smallest else 0.0
+
+
+def length(values: Floats) -> float:
+    """The Euclidean norm, without overflow or underflow."""
+    unit = float(np.abs(values).max(initial=0))
+    return unit and unit * float(np.linalg.norm(values / unit))
+
+
+def require_alike(ours: object, theirs: object, *names: str) -> None:
+    for name in names:
+        if (one := getattr(ours, name)) != (other := getattr(theirs, name)):
+            kind = type(ours).__name__
+            raise ValueError(f"cannot merge a {kind} with {name} {one!r} and one with {other!r}")

@@ -111,11 +111,11 @@ class Chain(Sketch):
         factors = [kept[i % self.links].T if i % 2 else kept[i] for i in range(self.length)]
         # A small matrix leaves most buckets empty.
         used = [np.flatnonzero(factor.any(axis=1)) for factor in factors]
+        few = 2 * max(map(len, used)) < kept.shape[1]
 
         def factor(i: int) -> Floats:
-            if 2 * max(map(len, used)) > kept.shape[1]:
-                return factors[i] / unit
-            return factors[i][np.ix_(used[i], used[(i + 1) % self.length])] / unit
+            part = np.ix_(used[i], used[(i + 1) % self.length])
+            return np.divide(factors[i][part] if few else factors[i], unit)
 
         product = reduce(np.matmul, map(factor, range(self.length - 1)))
         return float(np.einsum("ij,ji", product, factor(self.length - 1)))

@@ -46,7 +46,7 @@ class Cycles(Sketch):
         return Family(
             variance=self._variance,
             nbytes=partial(products_bytes, links=1),
-            narrowest=2 * self.p**2 * (1 + self.p % 2),
+            narrowest=3 * self.p**2 * (1 + self.p % 2),
             most_copies=1024,
             dense=True,
         )

@@ -69,7 +69,9 @@ def answer_from(task: Task, p: int, draws: Draws, residue: float = 0.0) -> Answe
         return Answer(status="failed", reason="the weights sum beyond the range of floating point")
     size = largest(draws.values)
     sample = Sample.of(draws.values[:, None] / size)
-    below, above = (float(margin[0]) for margin in sample.margins(task.confidence))
+    # Near the tolerance, the runs that pass as `ok` are those whose spread came out low.
+    stretch = 1 + 1.4 / math.sqrt(sample.count)
+    below, above = (stretch * float(margin[0]) for margin in sample.margins(task.confidence))
     # The trace is not negative, and an interval wholly below 0 must not shrink to the point 0.
     mean = max(float(sample.mean[0]), 0.0)
 

@@ -55,7 +55,6 @@ class MultiPassSketch(Operator):
             residue, *vectors = yield (Residue(), *itertools.chain(*steps))
             for ends in unfinished:
                 ends.advance(vectors)
-            del steps  # They hold the vectors of the pass before.
         answers = {p: answer_from(task, p, ends.draws(), residue) for p, ends in chains.items()}
         return {stat: answers[power_of(stat)] for stat in task.stats}
 
@@ -76,6 +75,7 @@ class Step(Fold):
         self._out += other._out
 
     def result(self) -> Floats:
+        del self._v  # Its room is needed for the next pass.
         return self._out
 
 

@@ -12,6 +12,7 @@ from streamspec_operators._sketches.interval import Draws, Residue, answer_from,
 from streamspec_operators._sketches.one_pass import Sketch
 from streamspec_operators._sketches.sizing import (
     FEWEST_COPIES,
+    SPARE_COPIES,
     Family,
     Shape,
     entries,
@@ -23,6 +24,7 @@ from streamspec_operators._sketches.sizing import (
 from streamspec_operators._spectrum import Floats
 
 _NARROWEST = 8
+_OVERHEAD = 24_000
 _TOO_MANY_COLUMNS = "the stream has more columns than bilinear:jl has room for; raise --memory"
 
 
@@ -42,7 +44,7 @@ class Frobenius(Sketch):
     def family(self) -> Family:
         return Family(
             variance=lambda width, rank: 2 / width,
-            nbytes=lambda shape: 8 * (shape.copies + 2) * shape.width + 8192,
+            nbytes=lambda shape: 8 * (shape.copies + 2) * shape.width + _OVERHEAD,
             narrowest=_NARROWEST,
             most_copies=FEWEST_COPIES,
         )
@@ -111,7 +113,8 @@ def _draws(embedded: Floats) -> Draws:
 
 
 def _ideal_width(task: Task) -> int:
-    return max(round_up(4 / (FEWEST_COPIES * variance_allowed(task, 4))), _NARROWEST)
+    allowed = variance_allowed(task, 4) * (FEWEST_COPIES - SPARE_COPIES)
+    return max(round_up(4 / allowed), _NARROWEST)
 
 
 def _columns(task: Task) -> int:
@@ -124,4 +127,4 @@ def _column_bytes(width: int) -> int:
 
 
 def _query_bytes(width: int) -> int:
-    return 16 * width**2 + 8192
+    return 16 * width**2 + _OVERHEAD

@@ -27,12 +27,18 @@ from streamspec_operators._pieces.hashing import hash_id
 from streamspec_operators._powers import refuse_without_rows
 from streamspec_operators._sketches.interval import Draws, answer_from, largest, unit_of
 from streamspec_operators._sketches.products import Starts, random_matrices, row_starts
-from streamspec_operators._sketches.sizing import entries, round_up, share, variance_allowed
+from streamspec_operators._sketches.sizing import (
+    FEWEST_COPIES,
+    SPARE_COPIES,
+    entries,
+    round_up,
+    share,
+    variance_allowed,
+)
 from streamspec_operators._spectrum import Floats
 
 _LANES = 64  # Each bit of a hash is the sign for one copy.
 _VARIANCE = 8  # Relative, at rank one, where Y² is a product of two χ²₁. The paper has 3.
-_FEWEST_GROUPS = 32
 _GROUP_BYTES = 8 * _LANES + 64
 _OVERHEAD = 8192
 
@@ -47,7 +53,7 @@ class Schatten4(Operator):
         if any(stat.arguments != (4,) for stat in task.stats):
             return "p must be 4"
         return refuse_without_rows(task.matrix) or Cost(
-            memory=round_up(_FEWEST_GROUPS * _GROUP_BYTES + _OVERHEAD),
+            memory=round_up(FEWEST_COPIES * _GROUP_BYTES + _OVERHEAD),
             passes=1,
             seconds=100 + 1e-5 * entries(task.matrix),
             enough_memory=round_up(_groups_needed(task) * _GROUP_BYTES + _OVERHEAD),
@@ -60,7 +66,8 @@ class Schatten4(Operator):
 
 
 def _groups_needed(task: Task) -> int:
-    return max(math.ceil(_VARIANCE / variance_allowed(task, 4) / _LANES), _FEWEST_GROUPS)
+    groups = math.ceil(_VARIANCE / variance_allowed(task, 4) / _LANES)
+    return max(groups + SPARE_COPIES, FEWEST_COPIES)
 
 
 class SignedGram(Fold):

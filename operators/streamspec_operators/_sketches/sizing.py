@@ -16,6 +16,8 @@ from streamspec_operators._powers import power_of, refuse_powers
 
 FEWEST_COPIES = 32
 """Fewer cannot show their own skew."""
+SPARE_COPIES = 12
+"""Intervals from few copies are longer, about as if these were missing."""
 WIDTH_STEP = 8
 
 _LARGEST_POWER = 48  # Beyond it, a product of p sketches may overflow.
@@ -114,14 +116,15 @@ class Family:
         filled = [self._filling(copies, budget) for copies in self._counts()]
         for shape in filled:
             fits = self.nbytes(shape) <= budget
-            if fits and self.variance(shape.width, 1) <= allowed * shape.copies:
+            if fits and self.variance(shape.width, 1) <= allowed * (shape.copies - SPARE_COPIES):
                 return shape
         return filled[0]
 
     def _ideal(self, rank: int, allowed: float) -> Shape:
         def serving(copies: int) -> Shape:
             def suffices(width: int) -> bool:
-                return max(self.variance(width, 1), self.variance(width, rank)) <= allowed * copies
+                worst = max(self.variance(width, 1), self.variance(width, rank))
+                return worst <= allowed * (copies - SPARE_COPIES)
 
             return Shape(copies, least_width(self.narrowest, suffices))
 

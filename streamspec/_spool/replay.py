@@ -9,7 +9,7 @@ from streamspec._spool.checks import checked
 from streamspec._spool.cut import Cut, milliseconds
 from streamspec._spool.entries import Drift, Rule
 from streamspec._spool.fingerprint import Fingerprint
-from streamspec._spool.slice import Position, Slice
+from streamspec._spool.slice import Position, Slice, slice_length
 from streamspec._spool.sorter import block_length
 from streamspec.contracts import Batch, Chunk, Source
 
@@ -26,16 +26,27 @@ class Replay:
         self._cut = Cut({}, None, 0, 0)
         self._seen: dict[int, Fingerprint] = {}
         self._update_mass = self._entry_mass = 0.0
+        self._only_additions = rule.weights == "sum"
 
     def add(self, chunk: Chunk) -> None:
         self._seen.setdefault(chunk.partition, Fingerprint()).add(chunk.batch)
+        self._only_additions = self._only_additions and bool((chunk.batch.weight > 0).all())
 
     def pin(self, cut: Cut) -> None:
         """Make the replays show the cut, whose spans hold all that was added."""
         self._cut = cut
 
+    @property
+    def compacts(self) -> bool:
+        """Where nothing cancels, the updates show the nodes and degrees in one replay."""
+        return not (self._only_additions and self._cut.updates > slice_length(self._memory))
+
     def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
-        """The live entries, sorted. It takes as many replays as they fill the memory."""
+        """The live entries, in as many replays as they fill the memory, if it `compacts`."""
+        if not self.compacts:
+            yield from (batch for batch, _ in self.parts())
+            self._entry_mass = self._update_mass
+            return
         after: Position | None = None
         self._entry_mass = 0.0
         for _ in range(self._max_passes):

@@ -9,6 +9,10 @@ from streamspec.contracts import Batch
 Position = tuple[int, int]
 
 
+def slice_length(memory: int) -> int:
+    return memory // (BYTES_TO_COMPACT + ENTRY.itemsize)
+
+
 class Slice:
     """Compacts the updates at positions in (`after`, `through`].
 
@@ -20,7 +24,7 @@ class Slice:
         self.through: Position | None = None
         self._rule, self._after = rule, after
         self._block = block_length(memory)
-        self._capacity = memory // (BYTES_TO_COMPACT + ENTRY.itemsize)
+        self._capacity = slice_length(memory)
         self._parts: list[Entries] = []
         self._held = 0
 

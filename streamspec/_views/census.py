@@ -29,7 +29,8 @@ def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> C
     for batch in entries:
         loop = batch.src == batch.dst
         sources.add(batch.src, batch.weight, loop)
-        targets.add(batch.dst, batch.weight, loop)
+        ends = batch[~loop] if undirected and loop.any() else batch  # A loop counts once.
+        targets.add(ends.dst, ends.weight, ends.src == ends.dst)
         nnz += 2 * len(batch) - int(loop.sum()) if undirected else len(batch)
         signed = signed or bool((batch.weight[~loop] < 0).any())
         if not undirected:

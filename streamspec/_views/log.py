@@ -81,7 +81,8 @@ class Log:
             matrix = self._describe(facts, drift)
             return SpoolScan(store, view, matrix, self._memory, options.thread_count, pool)
         roundoff = facts.roundoff * store.cancellation
-        facts = replace(facts, roundoff=roundoff, has_rows=self._row_order)
+        nnz = facts.nnz if store.compacts else None
+        facts = replace(facts, roundoff=roundoff, nnz=nnz, has_rows=self._row_order)
         return ReplayScan(store, view, self._describe(facts, drift), self._memory)
 
     def row_scan(self) -> Scan | None:

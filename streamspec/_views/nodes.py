@@ -142,7 +142,7 @@ def _add_to_sums(
 ) -> None:
     for i in range(len(positions)):
         if loop[i]:
-            diagonal[positions[i]] = weight[i]
+            diagonal[positions[i]] += weight[i]
         else:
             degree[positions[i]] += abs(weight[i])
         entries[positions[i]] += 1

@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -58,3 +59,14 @@ def test_a_rule_that_is_not_linear_is_refused_when_the_entries_do_not_fit():
 def test_a_source_that_can_be_read_only_once_is_refused():
     with pytest.raises(streamspec.InputError, match="only once"):
         streamspec.estimate(iter([(0, 1)]), no_spool=True)
+
+
+@pytest.mark.parametrize("view", VIEWS)
+def test_positive_updates_show_their_nodes_in_one_replay(view):
+    updates = random_updates(5, 200, 20_000, deleted=0)
+    options = {"stats": "schatten:4", "matrix": view, "method": "lanczos", "memory": "2MB"}
+    source = ScriptedSource(updates)
+    (replayed,) = streamspec.estimate(source, no_spool=True, tolerance=0.05, **options)
+    (spooled,) = streamspec.estimate(ScriptedSource(updates), tolerance=0.05, **options)
+    assert (source.reads, replayed.nnz) == (replayed.passes + 2, None)
+    assert_same_answers([replace(replayed, nnz=spooled.nnz)], [spooled])

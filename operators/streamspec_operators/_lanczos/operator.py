@@ -111,7 +111,7 @@ class Rounds:
                     self._size if random else None,
                 )
                 # Quadrature costs steps², so on a small matrix it is not worth doing every step.
-                pause = int(steps * min(0.2, 100 * steps / (matrix.nnz or self._size)))
+                pause = int(steps * min(0.2, 10 * steps / self._size))
                 for tally in ready:
                     due[tally] = steps + 1 + pause
                     if tally.offer(measure, random=random, last=last):

@@ -1,0 +1,152 @@
+"""Schatten norms by rounds of walks."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from streamspec.contracts import Answer, Cost, Matrix, Operator, Passes, Stat, Task
+from streamspec_operators._pieces.hashing import hash_key
+from streamspec_operators._pieces.row_sampler import RowSample
+from streamspec_operators._powers import (
+    norm_answer,
+    power_of,
+    refuse_powers,
+    refuse_without_rows,
+    relative_error,
+)
+from streamspec_operators._walk.hubs import Hubs, unseen_clusters
+from streamspec_operators._walk.paths import NoRoom, Walks, steps_for
+from streamspec_operators._walk.room import Room, memory_for
+from streamspec_operators._walk.survey import Reading, Survey
+from streamspec_operators._walk.tally import Tally, allot
+from streamspec_operators._walk.together import together
+
+_LARGEST_POWER = 32  # Beyond it, the variance defeats any budget and its own estimate overflows.
+_NO_ROOM = "the rows that the walks reach do not fit in memory; raise --memory"
+_HUBS = (
+    "heavy columns (hubs) may hold cycles that the seeds miss; raise --memory or --max-passes, "
+    "or use --method lanczos"
+)
+
+
+class Walk(Operator):
+    """Random cycles of rows, for Schatten norms of sparse matrices in memory free of their size."""
+
+    stats = frozenset({"schatten"})
+
+    @classmethod
+    def cost(cls, task: Task) -> Cost | str:
+        matrix = task.matrix
+        if reason := refuse_powers(task, odd=True) or refuse_without_rows(matrix):
+            return reason
+        powers = [power_of(stat) for stat in task.stats]
+        if max(powers) > _LARGEST_POWER:
+            return f"p must be at most {_LARGEST_POWER}"
+        passes = 1 + steps_for(max(powers))
+        # Rounds can make up for memory.
+        size = max(_first_size(p, task.tolerance) for p in powers)
+        size //= min(max(task.max_passes // passes, 1), 8)
+        copies = len(powers) * (1 if matrix.symmetric else 8 / 7)
+        return Cost(
+            memory=math.ceil(copies * memory_for(matrix)),
+            passes=passes,
+            seconds=10 + 1e-6 * (matrix.nnz or 10 * matrix.rows) * (1 + passes / 100),
+            enough_memory=math.ceil(copies * memory_for(matrix, size)),
+        )
+
+    def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
+        each = replace(task, memory=task.memory // len(task.stats))
+        answers = yield from together([_norm(each, power_of(stat)) for stat in task.stats])
+        return dict(zip(task.stats, answers, strict=True))
+
+
+def _norm(task: Task, p: int) -> Passes[Answer]:
+    matrix, steps = task.matrix, steps_for(p)
+    bound = max(-matrix.bounds[0], matrix.bounds[1]) or 1.0
+    buckets = 0 if p == 2 else _buckets(matrix, task.memory)
+    room = Room.within(task.memory - 32 * buckets, matrix)
+    size = 1 if p == 2 else min(_first_size(p, task.tolerance), room.walks)
+
+    seeds, sums = yield Survey(
+        room.sampler(size, p, task.seed, f"walk {p}"), Reading(bound), buckets=buckets
+    )
+    if p == 2 or sums.largest_norm == 0:
+        return norm_answer(task, p, sums.squares, 0, 0, bound)
+    # Without walks, the norm is only known to be at least that of any row.
+    answer = Answer(sums.largest_norm, sums.largest_norm, None, "unconverged", _NO_ROOM)
+    if reason := room.refuse(sums.longest):
+        return replace(answer, reason=reason)
+    hubs, passes, tally = Hubs.find(p, seeds, sums, bound), task.max_passes - 1, Tally()
+    del sums
+    if passes > steps and _neglects(seeds, hubs, task.tolerance):
+        seeds = None
+
+    for number in range(task.max_passes):
+        if seeds is None:
+            sampler = room.sampler(size, p, task.seed, f"walk {p} {number}")
+            seeds, _ = yield Survey(sampler, Reading(bound), weigh=hubs.log_weights)
+            passes -= 1
+            del sampler
+        short, error = hubs.test(seeds)
+        missed = max(short - 2 * error, 0) + hubs.hidden
+        unseen = missed + unseen_clusters(seeds, p, hubs.unit, bound)
+        walking, seeds = _round(task, p, seeds, hubs, size, room, number), None
+        passes -= steps
+        try:
+            tally += yield from walking
+        except NoRoom:
+            room = replace(room, walks=(size := size // 2))
+            if size and passes > steps:
+                continue
+            break
+        below, above = tally.margins(task.confidence)
+        unseen = missed + (unseen - missed) * size / tally.size
+        answer = norm_answer(task, p, tally.mean, below, above + unseen, hubs.unit)
+        excess = _excess(answer, task.tolerance)
+        if excess > 1 and missed > below + above:
+            answer = replace(answer, high=None, reason=_HUBS)
+            if missed == hubs.hidden:  # No number of walks makes this smaller.
+                break
+        size = room.next_size(tally.size, excess, number + 1, passes // (steps + 1))
+        if excess <= 1 or size == 0:
+            break
+    return answer
+
+
+def _round(
+    task: Task, p: int, seeds: RowSample, hubs: Hubs, size: int, room: Room, number: int
+) -> Passes[Tally]:
+    """Algorithm 1 after its first pass."""
+    chances, hopped = seeds.probabilities, p > 4
+    counts = allot(hubs.weights(seeds.rows), chances, size if hopped else 0)
+    key = hash_key(task.seed, "walk", p, number)
+    walks = Walks(seeds.rows, counts, Reading(hubs.unit), key, room.entries, odd=p % 2 == 1)
+    del seeds
+    for step in range(1, steps_for(p) + 1):
+        shares = yield from walks.advance(hop=p > 4 * step)
+    return Tally.of(shares[p], chances, counts, size, hopped=hopped)
+
+
+def _first_size(p: int, tolerance: float) -> int:
+    """A walk's variance grows about as p², and so does the error that the p-th root forgives."""
+    return max(math.ceil(0.7 * max(p / 8, 1) / tolerance**2), 1000)
+
+
+def _buckets(matrix: Matrix, memory: int) -> int:
+    """For the columns' masses. They and the hubs found in them take up to an eighth of memory."""
+    return 0 if matrix.symmetric else 1 << min(max((memory // 256).bit_length() - 1, 1), 16)
+
+
+def _neglects(seeds: RowSample, hubs: Hubs, tolerance: float) -> bool:
+    """Whether these seeds would spend the whole tolerance on the hubs' cycles alone."""
+    short, error = hubs.test(seeds)
+    rows_alone = float((seeds.rows.norms / hubs.unit) ** hubs.p @ (1 / seeds.probabilities))
+    return max(short, error) > hubs.p * tolerance * max(hubs.total, rows_alone)
+
+
+def _excess(answer: Answer, tolerance: float) -> float:
+    """The interval's width over what the tolerance allows."""
+    if answer.high is not None:
+        return relative_error(answer) / tolerance
+    # An odd power that only bounds the norm from below may well be 0. It gets one round.
+    return 0.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamspec.contracts import Batch, Fold, kernel
 from streamspec_operators._pieces.hashing import hash_id, hash_key, mix, unit_interval
-from streamspec_operators._pieces.linear import Extremes, length, require_alike
+from streamspec_operators._pieces.linear import ROUNDING, Extremes, length, require_alike
 from streamspec_operators._pieces.rows import Ids
 from streamspec_operators._spectrum import Floats
 
@@ -18,7 +18,6 @@ _CHECK, _MASS = 9, 10
 _DIGIT = 16
 _BASE = float(1 << _DIGIT)
 _CELLS_PER_ENTRY, _SPARE_CELLS = 1.4, 256  # Peeling needs 1.295, and more for a small matrix.
-_ROUNDING = 2.0**-49
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,10 @@ class Recovery:
     """Each once, by row and then column."""
     residual: float
     """About the Frobenius norm of all that is missing from them; 0 if nothing is."""
+
+    def is_within(self, error: float) -> bool:
+        """Whether what is missing is at most `error` times the largest entry found."""
+        return self.residual <= error * float(np.abs(self.entries.weight).max(initial=0))
 
 
 class CountSketch(Fold):
@@ -86,7 +89,7 @@ class CountSketch(Fold):
 
     def _recover(self, cells: Floats) -> Recovery:
         found = Batch(*_peel(cells, self._key))
-        noise = _ROUNDING * cells[:, _MASS]
+        noise = ROUNDING * cells[:, _MASS]
         left = np.maximum(np.abs(cells[:, 0]), np.abs(cells[:, _CHECK]))
         # Peeling hands the rounding of one cell on to others.
         left[left <= 64 * noise.max()] = 0
@@ -156,7 +159,7 @@ def _peel(cells: Floats, key: np.uint64) -> tuple[Ids, Ids, Floats]:
             if not changed[cell] or count == most:
                 continue
             changed[cell], value = False, cells[cell, 0]
-            if not abs(value) > 1e3 * _ROUNDING * cells[cell, _MASS]:
+            if not abs(value) > 1e3 * ROUNDING * cells[cell, _MASS]:
                 continue
             row = col = np.uint64(0)
             for digit in range(4):

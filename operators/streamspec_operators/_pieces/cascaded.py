@@ -1,0 +1,202 @@
+"""Sampling rows by ‖row‖₂ᵖ from a turnstile stream, in two passes."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec.contracts import Batch, Fold, kernel
+from streamspec_operators._pieces.count_sketch import CountSketch
+from streamspec_operators._pieces.hashing import hash_id, hash_ids, hash_key, unit_interval
+from streamspec_operators._pieces.linear import (
+    RECOVERED,
+    ROUNDING,
+    Extremes,
+    length,
+    require_alike,
+)
+from streamspec_operators._pieces.row_sampler import RowSample
+from streamspec_operators._pieces.rows import Ids, Ints, Rows
+from streamspec_operators._spectrum import Floats
+
+_TABLES = 2
+_SIGNS = 16  # The columns of the paper's G. A row's length through them deviates by 18%.
+BUCKET_BYTES = 8 * _TABLES * _SIGNS
+
+
+class CascadedSampler(Fold):
+    """Samples rows by ‖row‖₂ ** `power`, with their exact probabilities. It takes two passes:
+
+        priorities = yield CascadedSampler(buckets, power=p)
+        sample = yield priorities.draw(size, rows=n, capacity=entries)
+
+    Each row is projected on 16 random signs, scaled by u^(-1/p) for a uniform hash u of its id,
+    and added to a bucket in each of two tables. The second pass recovers the rows whose buckets
+    both stand out, and a uniform sample beside them. A row that is known can be taken out of its
+    buckets, which shows for which u it would have stood out: that is its probability.
+
+    Guarantee: Σ z / probability is unbiased for any z, with any number of buckets. They decide
+    only the variance, by how light a row can be and still be found for certain.
+
+    Sizing: `buckets_for` gives O(n^(1 - 2/p)) buckets of 256 bytes.
+
+    Braverman, Krauthgamer, Krishnan and Sinoff 2020, Algorithm 2, with the precision sampling of
+    Andoni, Krauthgamer and Onak 2011.
+    """
+
+    def __init__(self, buckets: int, *, power: float, seed: int = 0, purpose: str = "") -> None:
+        if buckets < 2 or not power >= 2:
+            raise ValueError(f"buckets and power must be at least 2, not {buckets} and {power}")
+        self.buckets, self.power, self.seed, self.purpose = buckets, power, seed, purpose
+        self._keys = np.array([hash_key(seed, "cascaded", purpose, part) for part in range(3)])
+        self._tables = np.zeros((_TABLES, buckets, _SIGNS))
+        self._mass, self._updates, self._extremes = 0.0, 0, Extremes()
+
+    @staticmethod
+    def buckets_for(rows: int, power: float, share: float) -> int:
+        """Enough to find any row that holds this share of Σ ‖row‖ᵖ, most of the time."""
+        rows = max(rows, 2)
+        spread = min(power / max(power - 2, 1e-9), math.log(rows) + 1)  # The mean of u^(-2/p).
+        return math.ceil(2.5 * spread * rows * math.pow(max(rows * share, 1), -2 / power)) + 2
+
+    def update(self, batch: Batch) -> None:
+        self._updates += len(batch)
+        self._extremes.add(batch.weight)
+        src, dst, weight = map(np.array, (batch.src, batch.dst, batch.weight))
+        nowhere = np.empty(0, np.int64)
+        self._mass += _add(self._tables, self._keys, 1 / self.power, src, dst, weight, nowhere)
+
+    def merge(self, other: Self) -> None:
+        require_alike(self, other, "buckets", "power", "seed", "purpose")
+        self._tables += other._tables
+        self._mass, self._updates = self._mass + other._mass, self._updates + other._updates
+        self._extremes.merge(other._extremes)
+
+    def result(self) -> "Priorities":
+        noise = ROUNDING * self._mass
+        exact = not self._extremes.hidden_by(noise)
+        return Priorities(self._updates, self.power, self._tables, self._keys, noise, exact)
+
+
+@dataclass(frozen=True)
+class Priorities:
+    """What a cascaded sampler knows after its first pass."""
+
+    updates: int
+    power: float
+    tables: Floats
+    keys: Ids
+    """For the rows' uniform numbers, their buckets, and the entries' signs."""
+    noise: float
+    noise_is_empty: bool
+    """Whether a bucket within the noise can hold only weights that cancel."""
+
+    def draw(self, size: int, *, rows: int, capacity: int) -> Fold:
+        """The second pass, for `size` of about `rows` rows uniformly, and up to half as many more.
+
+        Its result is a RowSample whose threshold is the weight from which a row is likely to be
+        found, or None if the rows have over `capacity` entries or are lost in rounding.
+        """
+        if size < 1:
+            raise ValueError(f"a sample needs a size of at least 1, not {size}")
+        return _Draw(self, size, min(size / max(rows, 1), 1.0), capacity)
+
+
+class _Draw(Fold):
+    def __init__(self, first: Priorities, size: int, rate: float, capacity: int) -> None:
+        self._first, self.rate, buckets = first, rate, first.tables.shape[1]
+        # A light row stands out by luck with probability (top / buckets)².
+        self.top = min(max(int(min(size / 4, buckets * math.sqrt(rate) / 2)), 1), buckets - 1)
+        self._unit = float(max(first.tables.max(), -first.tables.min())) or 1.0
+        heights = np.array([np.linalg.norm(table / self._unit, axis=1) for table in first.tables])
+        # For a bucket among the top, the next one's height does not depend on what it holds.
+        self._bars = np.maximum(np.sort(heights)[:, -self.top - 1], first.noise / self._unit)
+        self._high = heights > self._bars[:, None]
+        self._sketch = CountSketch(capacity, seed=int(first.keys[0]))
+
+    def update(self, batch: Batch) -> None:
+        uniform, places = self._hashes(batch.src)
+        high = self._high[0, places[0]] & self._high[1, places[1]]
+        self._sketch.update(batch[high | (uniform <= self.rate)])
+
+    def merge(self, other: Self) -> None:
+        require_alike(self, other, "rate", "top")
+        self._sketch.merge(other._sketch)
+
+    def result(self) -> RowSample | None:
+        found, first = self._sketch.drain(), self._first
+        del self._sketch
+        if not found.is_within(RECOVERED):
+            return None
+        rows = Rows.of(found.entries)
+        if self.rate == 1:
+            return RowSample(rows, np.ones(len(rows)), -math.inf)
+        uniform, places = self._hashes(rows.ids)
+        chances = np.maximum(self._chances(rows, uniform, places), self.rate)
+        kept = np.flatnonzero(uniform <= chances)
+        bar = float(self._bars.max())
+        whole = bar == 0 or (first.noise_is_empty and bar <= first.noise / self._unit)
+        threshold = -math.inf if whole else first.power * (math.log(bar) + math.log(self._unit))
+        return RowSample(rows.take(kept), chances[kept], threshold)
+
+    def _hashes(self, ids: Ids) -> tuple[Floats, NDArray[np.uint64]]:
+        keys, buckets = self._first.keys, np.uint64(self._first.tables.shape[1])
+        uniform = ((hash_ids(keys[0], ids) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+        bits = hash_ids(keys[1], ids)
+        halves = np.array([bits & np.uint64(0xFFFFFFFF), bits >> np.uint64(32)])
+        return uniform, (halves * buckets) >> np.uint64(32)
+
+    def _chances(self, rows: Rows, uniform: Floats, places: NDArray[np.uint64]) -> Floats:
+        """t⁻ᵖ, for the scale t beyond which ‖others + t·own‖ clears the bar in both tables."""
+        first, owners = self._first, np.repeat(np.arange(len(rows)), rows.lengths)
+        projected, least = np.zeros((_TABLES, len(rows), _SIGNS)), np.ones(len(rows))
+        entries = rows.ids[owners], rows.cols, rows.values / self._unit
+        _add(projected, first.keys, 0.0, *entries, owners)
+        for table, place, own, bar in zip(first.tables, places, projected, self._bars, strict=True):
+            others = table[place] / self._unit - own * uniform[:, None] ** (-1 / first.power)
+            square, cross = (own * own).sum(1), (own * others).sum(1)
+            lengths = np.sqrt(np.maximum(square, 1e-200))
+            along = cross / lengths
+            across = np.square(others - own * (along / lengths)[:, None]).sum(1)
+            root = (np.sqrt(np.maximum(bar**2 - across, 0)) - along) / lengths
+            least = np.maximum(least, np.where(across <= bar**2, root, 1))
+        chances: Floats = least**-first.power
+        return chances
+
+
+def cascaded_norm(sample: RowSample, power: float) -> tuple[float, float]:
+    """The L_{p,2} norm (Σ ‖row‖₂ᵖ)^(1/p) from a sample of rows, and its standard error.
+
+    Its p-th power is unbiased. A sample of s rows by the same power gives a relative error of
+    about 1 / (p·√s). In place of the estimator of Jayram and Woodruff 2009.
+    """
+    unit = float(sample.rows.norms.max(initial=0))
+    if unit == 0:
+        return 0.0, 0.0
+    terms = (sample.rows.norms / unit) ** power / sample.probabilities
+    total, error = float(terms.sum()), length(terms * np.sqrt(1 - sample.probabilities))
+    norm = unit * total ** (1 / power)
+    return norm, norm * (error / total / power)
+
+
+@kernel
+def _add(
+    tables: Floats, keys: Ids, exponent: float, src: Ids, dst: Ids, weight: Floats, places: Ints
+) -> float:
+    """Adds to the rows' buckets, or to `places` if there are any. Returns the mass added."""
+    mass, scale, buckets = 0.0, 1.0, np.uint64(tables.shape[1])
+    for at in range(len(src)):
+        if at == 0 or src[at] != src[at - 1]:
+            scale = unit_interval(hash_id(keys[0], src[at])) ** -exponent / math.sqrt(_SIGNS)
+        bits, signs = hash_id(keys[1], src[at]), hash_id(hash_id(keys[2], src[at]), dst[at])
+        value = scale * weight[at]
+        mass += abs(value)
+        for table in range(_TABLES):
+            half = (bits >> np.uint64(32 * table)) & np.uint64(0xFFFFFFFF)
+            place = places[at] if len(places) else np.int64((half * buckets) >> np.uint64(32))
+            word = np.int64(signs >> np.uint64(_SIGNS * table))
+            for column in range(_SIGNS):
+                tables[table, place, column] += value * (1 - 2 * ((word >> column) & 1))
+    return mass

@@ -1,0 +1,121 @@
+"""Sampling entries by their squares from a turnstile stream, in one pass."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from streamspec.contracts import Batch, Fold, kernel
+from streamspec_operators._pieces.hashing import hash_id, hash_key, mix, unit_interval
+from streamspec_operators._pieces.linear import ROUNDING, require_alike
+from streamspec_operators._pieces.rows import Ids
+from streamspec_operators._spectrum import Floats
+
+_SPELLING, _PLAIN = 3, 7  # Tables whose cells spell a place, and tables that estimate its value.
+_BITS = 128
+
+
+class PrecisionSampler(Fold):
+    """Samples `size` entries without replacement, by about their squares: an L2 sampler.
+
+    Each entry is divided by √u, for a uniform hash u of its place, and the largest are found in a
+    Count-Sketch. There a cell has one more counter for each bit of the two ids, so an entry that
+    dominates its cell spells out its place. The result is a Batch of the entries with estimates
+    of their values, by falling priority, and the probability of each. It is shorter than `size`
+    if the matrix has fewer entries.
+
+    Guarantee: values and probabilities have relative errors of about `error`, and so has
+    Σ z / probability a bias of at most that order. For exact ones in two passes, see
+    CascadedSampler.
+
+    Sizing: (50 kB + 450 / error² bytes) × (size + 1), for up to about 10⁹ entries. An update costs
+    400 additions.
+
+    Andoni, Krauthgamer and Onak 2011; Jowhari, Sağlam and Tardos 2011.
+    """
+
+    def __init__(self, size: int, *, error: float = 0.1, seed: int = 0, purpose: str = "") -> None:
+        if size < 1 or not 0 < error < 1:
+            raise ValueError(f"size must be at least 1 and error in (0, 1), not {size} and {error}")
+        self.size, self.error, self.seed, self.purpose = size, error, seed, purpose
+        self._key, self._mass = hash_key(seed, "precision", purpose), 0.0
+        self._spelling = np.zeros((_SPELLING, 16 * (size + 1), _BITS + 1))
+        self._plain = np.zeros((_PLAIN, math.ceil(8 * (size + 1) / error**2)))
+
+    def update(self, batch: Batch) -> None:
+        src, dst = np.array(batch.src), np.array(batch.dst)
+        scaled = batch.weight * _scales(self._key, src, dst)
+        self._mass += float(np.abs(scaled).sum())
+        _add(self._spelling, self._plain, self._key, src, dst, scaled)
+
+    def merge(self, other: Self) -> None:
+        require_alike(self, other, "size", "error", "seed", "purpose")
+        self._spelling += other._spelling
+        self._plain += other._plain
+        self._mass += other._mass
+
+    def result(self) -> tuple[Batch, Floats]:
+        cells = self._spelling.reshape(-1, _BITS + 1)
+        ones = cells[:, :_BITS]
+        bits = np.abs(ones) > np.abs(cells[:, _BITS:] - ones)
+        spelt = np.packbits(bits, axis=1, bitorder="little").view("<u8")
+        src, dst = (np.array(ids, np.uint64) for ids in spelt.T)
+        homes, readings = _read(self._plain, self._key, src, dst, self._spelling.shape[1])
+        # What a mixed cell spells seldom hashes back to that cell.
+        at_home = np.flatnonzero((homes == np.arange(len(cells))[:, None]).any(1))
+        at_home = at_home[np.unique(spelt[at_home], axis=0, return_index=True)[1]]
+        scaled = np.median(readings[at_home], axis=1)
+        order = np.argsort(-np.abs(scaled))[: np.sum(np.abs(scaled) > ROUNDING * self._mass)]
+        taken, bar = order[: self.size], np.abs(scaled[order[self.size :]]).max(initial=0)
+        src, dst = src[at_home[taken]], dst[at_home[taken]]
+        values = scaled[taken] / _scales(self._key, src, dst)
+        return Batch(src, dst, values), np.square(values / np.maximum(np.abs(values), bar))
+
+
+@kernel
+def _scales(key: np.uint64, src: Ids, dst: Ids) -> Floats:
+    scales = np.empty(len(src))
+    for at in range(len(src)):
+        scales[at] = 1 / math.sqrt(unit_interval(hash_id(hash_id(key, src[at]), dst[at])))
+    return scales
+
+
+@kernel
+def _cell(bits: np.uint64, table: int, width: int) -> tuple[int, float]:
+    word = mix(bits + np.uint64(table))
+    cell = np.int64(((word >> np.uint64(32)) * np.uint64(width)) >> np.uint64(32))
+    return int(cell), 1.0 - 2.0 * float(word & np.uint64(1))
+
+
+@kernel
+def _add(
+    spelling: Floats, plain: Floats, key: np.uint64, src: Ids, dst: Ids, scaled: Floats
+) -> None:
+    code = np.ones(_BITS + 1)
+    for at in range(len(src)):
+        bits = hash_id(hash_id(key, src[at]), dst[at])
+        for bit in range(64):
+            code[bit] = np.int64((src[at] >> np.uint64(bit)) & np.uint64(1))
+            code[64 + bit] = np.int64((dst[at] >> np.uint64(bit)) & np.uint64(1))
+        for table in range(_SPELLING):
+            cell, sign = _cell(bits, table, spelling.shape[1])
+            value = sign * scaled[at]
+            for part in range(_BITS + 1):
+                spelling[table, cell, part] += value * code[part]
+        for table in range(_PLAIN):
+            cell, sign = _cell(bits, _SPELLING + table, plain.shape[1])
+            plain[table, cell] += sign * scaled[at]
+
+
+@kernel
+def _read(plain: Floats, key: np.uint64, src: Ids, dst: Ids, width: int) -> tuple[Floats, Floats]:
+    """For each place, its cells in the spelling tables and its values in the plain ones."""
+    homes, readings = np.empty((len(src), _SPELLING)), np.empty((len(src), _PLAIN))
+    for at in range(len(src)):
+        bits = hash_id(hash_id(key, src[at]), dst[at])
+        for table in range(_SPELLING):
+            homes[at, table] = table * width + _cell(bits, table, width)[0]
+        for table in range(_PLAIN):
+            cell, sign = _cell(bits, _SPELLING + table, plain.shape[1])
+            readings[at, table] = sign * plain[table, cell]
+    return homes, readings

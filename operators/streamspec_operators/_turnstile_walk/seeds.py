@@ -1,0 +1,90 @@
+"""Stage 1 of Algorithm 3: the seeds, their probabilities, and what they may have missed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamspec.contracts import Passes
+from streamspec_operators._pieces.cascaded import CascadedSampler, Priorities, cascaded_norm
+from streamspec_operators._pieces.row_sampler import RowSample, RowSampler
+from streamspec_operators._spectrum import Floats
+from streamspec_operators._turnstile_walk.lines import Both
+from streamspec_operators._turnstile_walk.room import Room
+from streamspec_operators._walk.hubs import Hubs, unseen_clusters
+from streamspec_operators._walk.paths import NoRoom
+from streamspec_operators._walk.survey import Sums
+
+
+@dataclass(frozen=True)
+class Seeds:
+    sample: RowSample
+    weights: Floats
+    unit: float
+    """The largest norm of a row or column found. All else is in units of its p-th power."""
+    hidden: float
+    """What rows and columns could add that were too light to stand out in their buckets."""
+    clusters: float
+    short: float
+    """By how much the seeds underestimate the heavy columns' cycles."""
+    short_error: float
+
+
+def draw_candidates(room: Room, size: int, number: int) -> Passes[tuple[RowSample, RowSample]]:
+    """Rows and columns, by the p-th powers of their norms as far as the buckets allow."""
+    task, matrix = room.task, room.task.matrix
+
+    def sampler(side: str, lines: int) -> CascadedSampler:
+        purpose = f"{side} {number}"
+        return CascadedSampler(room.buckets(lines), power=room.p, seed=task.seed, purpose=purpose)
+
+    room.passes -= 1
+    firsts: tuple[Priorities, Priorities] = yield Both(
+        sampler("rows", matrix.rows), None if matrix.symmetric else sampler("columns", matrix.cols)
+    )
+    if math.isinf(room.most_entries):
+        room.most_entries = firsts[0].updates
+        room.length = max(room.most_entries / max(matrix.rows, 1), 1)
+
+    size = room.candidates(size)
+    while size and room.passes:
+        capacity = room.capacity(size * room.length, room.sides)
+        room.passes -= 1
+        rows, columns = yield Both(
+            firsts[0].draw(size, rows=matrix.rows, capacity=capacity),
+            None if matrix.symmetric else firsts[1].draw(size, rows=matrix.cols, capacity=capacity),
+        )
+        if rows is not None and columns is not None:
+            return rows, columns
+        del rows, columns
+        if not room.outgrow(capacity, room.sides):
+            size = min(size, max(matrix.rows, matrix.cols)) // 3
+    raise NoRoom
+
+
+def choose_seeds(room: Room, rows: RowSample, columns: RowSample, size: int, number: int) -> Seeds:
+    """Thins the candidates to `size`, now that their weights are known exactly."""
+    p, matrix = room.p, room.task.matrix
+    unit = float(max(rows.rows.norms.max(), columns.rows.norms.max(initial=0)))
+    sums = Sums(
+        np.empty(0),
+        rows=max(round(float(np.sum(1 / columns.probabilities))), 1),
+        largest_norm=unit,
+        squares=(cascaded_norm(rows, 2)[0] / unit) ** 2,
+    )
+    hubs = Hubs.find(p, columns, sums, unit)
+    sampler = RowSampler(size, seed=room.task.seed, purpose=f"turnstile {number}")
+    sampler.add(rows.rows, hubs.log_weights(rows.rows) - np.log(rows.probabilities))
+    thinned = sampler.result()
+    kept = np.searchsorted(rows.rows.ids, thinned.rows.ids)
+    chances = thinned.probabilities * rows.probabilities[kept]
+
+    # One time in twenty, a sample misses three rows at its threshold.
+    threshold = max(rows.log_threshold, columns.log_threshold)
+    hidden = 3 * math.exp(min(threshold - p * math.log(unit), 100))
+    whole = thinned.log_threshold == -math.inf and chances.min() == 1 and hidden < 1e-9
+    sample = RowSample(thinned.rows, chances, -math.inf if whole else 0.0)
+    clusters = unseen_clusters(sample, p, unit, max(-matrix.bounds[0], matrix.bounds[1]))
+    # Rounded, so that equal rows get equal numbers of walks whatever the order of their updates.
+    weights = hubs.weights(sample.rows).astype(np.float32).astype(np.float64)
+    return Seeds(sample, weights, unit, hidden, clusters, *hubs.test(sample))

@@ -1,0 +1,1 @@
+"""What the methods that count cycles among sampled rows share."""

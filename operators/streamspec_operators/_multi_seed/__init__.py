@@ -1,0 +1,3 @@
+from streamspec_operators._multi_seed.operator import MultiSeed
+
+__all__ = ["MultiSeed"]

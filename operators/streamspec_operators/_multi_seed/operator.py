@@ -1,0 +1,129 @@
+"""The trade of space for passes of Braverman, Krauthgamer, Krishnan and Sinoff (2020), section 5.
+
+Sample s sets of seed rows, search ⌊p / (2(s + 1))⌋ hops around each seed, and add up the cycles
+whose heaviest row, and the heaviest row of each further segment, are all seeds.
+"""
+
+import math
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamspec.contracts import Answer, Cost, Fold, Operator, Passes, Stat, Task
+from streamspec_operators._cycles import interval
+from streamspec_operators._multi_seed.cover import Cover, NoRoom
+from streamspec_operators._multi_seed.seeds import Ball, Frontier, Highest, Lottery
+from streamspec_operators._pieces.rows import Rows
+from streamspec_operators._powers import power_of, refuse_powers, refuse_without_rows
+
+_BYTES_PER_ENTRY = 128  # A stored entry, its share of the frontier, and its copies in the count.
+_LEAST_ENTRIES = 1024
+_CROWDED = (
+    "the rows around one seed crowd out the rest, as they do at a hub; "
+    "raise --memory, or S in --method multi-seed:S"
+)
+Steps = Generator[tuple[Fold, ...], Any, Answer]
+
+
+class MultiSeed(Operator):
+    """Even p from rows, in p/(2(S+1)) + 1 passes and n^(1-1/S) words. Variants: S, from 2."""
+
+    stats = frozenset({"schatten"})
+    variants = r"[2-9]|[1-9][0-9]{1,5}"
+
+    @classmethod
+    def cost(cls, task: Task) -> Cost | str:
+        if reason := refuse_powers(task, odd=False) or refuse_without_rows(task.matrix):
+            return reason
+        covers, rows = _covers(task), max(task.matrix.rows, 1)
+        entries = (task.matrix.nnz or 16 * rows) + rows
+        around = (entries / rows) ** min(2 * covers[-1].depth + 1, 15)
+        wanted = min(max(_seeds_wanted(task, cover) for cover in covers) * around, entries)
+        return Cost(
+            memory=len(covers) * _LEAST_ENTRIES * _BYTES_PER_ENTRY,
+            passes=max(cover.depth for cover in covers) + 1,
+            seconds=100 + 2e-5 * entries,
+            enough_memory=int(2 * len(covers) * wanted * _BYTES_PER_ENTRY),
+        )
+
+    def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
+        covers = _covers(task)
+        room = task.memory // len(covers) // _BYTES_PER_ENTRY
+        answers = yield from _together([estimate(task, cover, room) for cover in covers])
+        by_power = {cover.p: answer for cover, answer in zip(covers, answers, strict=True)}
+        return {stat: by_power[power_of(stat)] for stat in task.stats}
+
+
+def estimate(task: Task, cover: Cover, room: int) -> Steps:
+    """Algorithm 4, for any s, holding at most `room` entries."""
+    # The paper's weight, and ‖row‖², without which the light rows of a hub would get no seed.
+    powers = tuple(dict.fromkeys((2.0, cover.p / cover.samples)))
+    size = _seeds_wanted(task, cover)
+    samples = yield tuple(
+        Highest(Lottery(task.seed, cover.samples, (power,)), size, room // len(powers))
+        for power in powers
+    )
+    for sample in samples:
+        if sample.log_threshold == -math.inf:
+            return _answer(task, cover, sample.rows, None, room)
+    thresholds = tuple(sample.log_threshold for sample in samples)
+    lottery = Lottery(task.seed, cover.samples, powers, thresholds)
+
+    ball, floor, crowded = Ball.of(samples, lottery), 0.0, False
+    for _ in range(cover.depth):
+        frontier = Frontier(ball, floor)
+        del ball, samples, sample
+        samples = yield (Highest(frontier, room, room),)
+        (sample,) = samples
+        ball = frontier.reach(sample.rows)
+        if sample.log_threshold > floor:
+            floor = sample.log_threshold
+            crowded |= ball.rows.lengths[ball.priorities > floor].sum() < 0.75 * room
+
+    answer = _answer(task, cover, ball.rows, lottery.raised(floor + 1e-10), room)
+    return interval.unbounded(answer, _CROWDED) if crowded else answer
+
+
+def _answer(task: Task, cover: Cover, rows: Rows, lottery: Lottery | None, room: int) -> Answer:
+    """Without a lottery, every row is a seed."""
+    if len(rows) == 0:
+        return interval.unbounded(interval.ZERO, _CROWDED) if lottery else interval.ZERO
+    unit, unseen = float(rows.norms.max()), 0.0
+    caught = lottery.caught(rows) if lottery else np.ones((cover.samples, len(rows)))
+    try:
+        count = cover.count(rows, caught, unit, max(room, 1 << 18))
+    except NoRoom:
+        return interval.unbounded(interval.ZERO, _CROWDED)
+    if lottery:
+        certain = math.exp(min(lottery.log_thresholds[0] - 2 * math.log(unit), 700))
+        mass = interval.missable(task, cover.samples) * certain
+        bound = interval.norm_bound(task.matrix) / unit
+        unseen = interval.unseen_cluster(count.total, cover.p // 2, mass, bound)
+    return interval.answer_from(task, cover.p, count, unseen, unit)
+
+
+def _covers(task: Task) -> list[Cover]:
+    return [Cover(p, int(task.variant or 2)) for p in sorted(set(map(power_of, task.stats)))]
+
+
+def _seeds_wanted(task: Task, cover: Cover) -> int:
+    """In all samples together."""
+    s = min(cover.s, cover.p // 2)
+    return math.ceil(cover.samples * interval.rows_wanted(task, cover.p, s, task.matrix.rows))
+
+
+def _together(runs: Sequence[Steps]) -> Passes[list[Answer]]:
+    """Lets the runs share their passes."""
+    answers: dict[int, Answer] = {}
+    wanted = {number: next(run) for number, run in enumerate(runs)}
+    while wanted:
+        results = iter((yield tuple(fold for folds in wanted.values() for fold in folds)))
+        for number in list(wanted):
+            try:
+                wanted[number] = runs[number].send(tuple(next(results) for _ in wanted[number]))
+            except StopIteration as finished:
+                answers[number] = finished.value
+                del wanted[number]
+        del results
+    return [answers[number] for number in range(len(runs))]

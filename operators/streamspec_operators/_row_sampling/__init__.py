@@ -1,0 +1,3 @@
+from streamspec_operators._row_sampling.operator import RowSampling
+
+__all__ = ["RowSampling"]

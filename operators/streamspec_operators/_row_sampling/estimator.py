@@ -1,0 +1,69 @@
+"""From the rows that a sketch gave back to a count of cycles, and a bound on what it missed.
+
+Each sample stands for AᵀA by a telescoping sum over the layers, whose rates fall:
+
+    Σ over layers, and over the sample's rows in each, of (hᵀh - gᵀg) / rate
+
+Here h is what the layer knows of the row, and g what the layer before knew. The last layer knows
+its rows exactly, so the sum is unbiased. An entry counts at the first layer in which it stands out,
+and so is sampled at a rate that grows as its square: this is the paper's precision sampling.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamspec_operators._cycles.count import Count, Stretch, as_sparse, count_cycles
+from streamspec_operators._pieces.rows import Ints, Rows
+from streamspec_operators._spectrum import Floats
+
+
+@dataclass(frozen=True)
+class Layer:
+    rate: float
+    rows: Rows
+    draws: Floats
+    """For each sample and row. The sample takes the row if its draw is under the rate."""
+
+
+def count_layers(layers: Sequence[Layer], unit: float, room: int) -> Count:
+    """Equation 12.4."""
+    from scipy.sparse import diags_array
+
+    rows = Rows.concatenate([layer.rows for layer in layers])
+    matrix, ids = as_sparse(rows, unit), np.unique(rows.ids, return_inverse=True)[1]
+    draws = np.concatenate([layer.draws for layer in layers], axis=1)
+    home = np.repeat(np.arange(len(layers)), [len(layer.rows) for layer in layers])
+    rates = np.array([layer.rate for layer in layers] + [0.0])
+
+    cycle: list[Stretch] = []
+    for place, draw in enumerate(draws):
+        if place and (rates[:-1] == 1).all():
+            cycle.append(cycle[0])
+            continue
+        plus, minus = (np.flatnonzero(draw < rates[home + step]) for step in (0, 1))
+        which, layer = np.append(plus, minus), np.append(home[plus], home[minus] + 1)
+        enter = leave = matrix[which]
+        if len(minus):
+            leave = diags_array(np.repeat([1.0, -1.0], [len(plus), len(minus)])) @ enter
+        owners: Ints = ids[which] * len(layers) + layer
+        cycle.append(Stretch(enter, leave, owners, rates[layer], np.full(len(which), place)))
+    return count_cycles(cycle, room)
+
+
+def heaviest_surprise(layers: Sequence[Layer], unit: float) -> float:
+    """The largest ‖h - g‖² / rate: how much mass one more sampled row might stand for."""
+    most = 0.0
+    for before, layer in zip([None, *layers], layers, strict=False):
+        if layer.rate == 1 or len(layer.rows) == 0:
+            continue
+        both = as_sparse(Rows.concatenate([layer.rows, *([before.rows] if before else [])]), unit)
+        news = both[: len(layer.rows)]
+        masses = news.multiply(news).sum(axis=1)
+        if before:
+            _, now, then = np.intersect1d(layer.rows.ids, before.rows.ids, return_indices=True)
+            change = news[now] - both[len(layer.rows) + then]
+            masses[now] = change.multiply(change).sum(axis=1)
+        most = max(most, float(masses.max()) / layer.rate)
+    return most

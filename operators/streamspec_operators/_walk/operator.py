@@ -107,7 +107,7 @@ def _norm(task: Task, p: int) -> Passes[Answer]:
             answer = replace(answer, high=None, reason=_HUBS)
             if missed == hubs.hidden:  # No number of walks makes this smaller.
                 break
-        size = room.next_size(tally.size, excess, number + 1, passes // (steps + 1))
+        size = room.next_size(tally.size, excess, number + 1, steps, passes)
         if excess <= 1 or size == 0:
             break
     return answer

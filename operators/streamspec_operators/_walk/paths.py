@@ -79,9 +79,10 @@ class Walks:
     def _next_step(self, hop: bool) -> Step:
         ends, self.rows = self.rows, Rows.concatenate([])  # The step's index takes their place.
         key = hash_key(int(self._key), self.steps)
-        return Step(
-            ends, self.walkers, self._reading, key, self._max_entries, odd=self._odd, hop=hop
-        )
+        # Only one hop in a cycle is by an entry. A fixed share for it would inflate the weights of
+        # all the others, exponentially in their number.
+        odd = self._odd / (2 * self.steps)
+        return Step(ends, self.walkers, self._reading, key, self._max_entries, odd=odd, hop=hop)
 
     def _hop_and_stitch(self, stepped: Stepped) -> Floats:
         race, self.rows = stepped.race, stepped.rows

@@ -13,7 +13,8 @@ _ENTRY_BYTES = 52
 _OVERHEAD = 64_000
 _FEWEST_WALKS = 64
 _MOST_ROUNDS = 64
-_MOST_WALKS = 1 << 20
+_MOST_WALKS = 1 << 22
+_MOST_HOPS = 1 << 20  # Beyond those that memory pays for. It bounds the time of a hard case.
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,18 @@ class Room:
             return None
         return f"a row of {longest:,} entries is too long for the memory; raise --memory"
 
-    def next_size(self, done: float, excess: float, rounds_done: int, rounds_left: int) -> int:
-        """Walks for another round, if `done` left a margin `excess` times too wide. 0 to stop."""
-        rounds_left = min(rounds_left, _MOST_ROUNDS - rounds_done)
+    def next_size(self, done: float, excess: float, rounds: int, steps: int, passes: int) -> int:
+        """Walks for another round, or 0 if it is not worth making.
+
+        `rounds` rounds of `done` walks in all left a margin `excess` times too wide, and `passes`
+        are left.
+        """
+        rounds_left = min(passes // (steps + 1), _MOST_ROUNDS - rounds)
+        possible = min(self.walks * rounds_left, (_MOST_HOPS + 2 * self.walks) / steps - done)
         wanted = done * (1.3 * min(excess, 1e6) ** 2 - 1)
-        hopeless = wanted > 2 * self.walks * rounds_left and done >= self.walks
-        if rounds_left < 1 or hopeless:
+        if possible < 1 or (wanted > 2 * possible and done >= min(self.walks, possible / 30)):
             return 0
-        return min(math.ceil(min(max(wanted, done / 2), 30 * done)), self.walks)
+        return math.ceil(min(max(wanted, done / 2), 30 * done, self.walks, possible))
 
 
 def memory_for(matrix: Matrix, walks: int = _FEWEST_WALKS, walk_bytes: int = WALK_BYTES) -> int:

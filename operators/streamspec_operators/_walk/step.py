@@ -55,7 +55,10 @@ def ranks(norms: Floats, unit: float) -> NDArray[np.float32]:
 
 
 class Step(Fold):
-    """Its result is None if the rows that the paths hop to have over `max_entries` entries."""
+    """Its result is None if the rows that the paths hop to have over `max_entries` entries.
+
+    A hop's size is |inner product| + `odd` · seed's norm · |entry|. With 0, entries are ignored.
+    """
 
     layout = Layout.ROWS
 
@@ -67,7 +70,7 @@ class Step(Fold):
         key: np.uint64,
         max_entries: int,
         *,
-        odd: bool,
+        odd: float,
         hop: bool,
     ) -> None:
         self._walkers, self._reading, self._key = walkers, reading, key
@@ -139,7 +142,7 @@ def _offer(
     by_end: tuple[Ints, Ints, Floats, Ints],
     walkers: Walkers,
     race: Race,
-    options: tuple[np.uint64, float, bool, bool],
+    options: tuple[np.uint64, float, float, bool],
 ) -> NDArray[np.bool_]:
     """Offer each row to the paths that end at a neighbour. Returns the rows that took a lead."""
     ids, norms, starts, cols, values = rows
@@ -152,7 +155,7 @@ def _offer(
     for m in range(len(ids)):
         # links[e] becomes (⟨a_e, a_m⟩, A[e, m], 1) for the ends e in met[:count].
         count, stop = 0, starts[m + 1]
-        for at in range(starts[m], stop + odd):
+        for at in range(starts[m], stop + (odd > 0)):
             wanted = (cols[at] if at < stop else ids[m]) * SPREAD
             bit = wanted >> shift
             if not (present[bit >> np.uint64(3)] >> (bit & np.uint64(7))) & np.uint64(1):
@@ -195,8 +198,7 @@ def _offer(
                     closings[w, 1] += odd_part * once
                     closings[w, 2] += even_part * norm * norm * twice
                     closings[w, 3] += (odd_part * norm * norm + even_part * diagonal) * twice
-                # An entry of A times a norm is in the units of an inner product.
-                size = abs(inner) + abs(plain) * seed_ranks[w]
+                size = abs(inner) + odd * seed_ranks[w] * abs(plain)
                 if hop and size > 0:
                     totals[path] += size
                     u = unit_interval(mix(bits ^ path_keys[path]))

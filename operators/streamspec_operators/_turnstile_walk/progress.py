@@ -7,6 +7,7 @@ from streamspec.contracts import Answer, Task
 from streamspec_operators._pieces.linear import RECOVERED
 from streamspec_operators._pieces.row_sampler import RowSample
 from streamspec_operators._powers import norm_answer, relative_error
+from streamspec_operators._turnstile_walk.blocks import Net, missed_block
 from streamspec_operators._turnstile_walk.room import Room, first_size, round_passes
 from streamspec_operators._turnstile_walk.seeds import Seeds
 from streamspec_operators._walk.tally import Tally
@@ -27,7 +28,8 @@ class Progress:
     def __init__(self, task: Task, p: int) -> None:
         self._task, self._p = task, p
         self._tally, self._rounds, self._unit = Tally(), 0, 0.0
-        self._largest = self._short = self._short_variance = self._hidden = self._clusters = 0.0
+        self._largest = self._short = self._short_variance = self._hidden = 0.0
+        self._nets: list[Net] = []
         self._excess = math.inf
         self.answer = Answer(0.0, 0.0, None, "unconverged", _NO_ROOM)
 
@@ -55,19 +57,20 @@ class Progress:
         self._short += weight * seeds.short
         self._short_variance += (weight * seeds.short_error) ** 2
         self._hidden = max(self._hidden, weight * seeds.hidden)
-        self._clusters = max(self._clusters, weight * seeds.clusters)
+        self._nets.append(seeds.net)
         self._judge()
 
     def _judge(self) -> None:
         task, p, tally = self._task, self._p, self._tally
         below, above = tally.margins(task.confidence)
         shortfall = max(self._short - 2 * math.sqrt(self._short_variance), 0)
-        missed, clusters = (shortfall + self._hidden) / tally.size, self._clusters / tally.size
+        missed = (shortfall + self._hidden) / tally.size
+        missed += missed_block(self._nets, task, p, self._unit)
         rounding = p * RECOVERED * abs(tally.mean)
-        margins = below + rounding, above + missed + clusters + rounding
+        margins = below + rounding, above + missed + rounding
         self.answer = norm_answer(task, p, tally.mean, *margins, self._unit)
         self._excess = relative_error(self.answer) / task.tolerance
-        if self._excess > 1 and missed + clusters > above:
+        if self._excess > 1 and missed > above:
             self.answer = replace(self.answer, high=None, reason=_HUBS)
         if math.isinf(above) or self.answer.high == math.inf:
             self.answer = replace(self.answer, high=None)
@@ -88,8 +91,8 @@ class Progress:
         if done == 0:
             return min(first_size(self._p, self._task.tolerance), room.walks)
         wanted = done * (1.3 * min(self._excess, 1e6) ** 2 - 1)
-        # The allowances for what is unseen shrink faster than the sampling error.
-        least = done * (min(self._excess, 1e6) - 1)
+        # The allowance for a block falls far faster than the sampling error does.
+        least = done * (min(self._excess, 1e6) ** 0.5 - 1)
         if self._rounds > 2 and least > room.walks * rounds_left:
             return 0
         return min(math.ceil(min(max(wanted, done / 2), 10 * done)), room.walks)

@@ -9,9 +9,10 @@ from streamspec.contracts import Passes
 from streamspec_operators._pieces.cascaded import CascadedSampler, Priorities, cascaded_norm
 from streamspec_operators._pieces.row_sampler import RowSample, RowSampler
 from streamspec_operators._spectrum import Floats
+from streamspec_operators._turnstile_walk.blocks import Net
 from streamspec_operators._turnstile_walk.lines import Both
 from streamspec_operators._turnstile_walk.room import Room
-from streamspec_operators._walk.hubs import Hubs, unseen_clusters
+from streamspec_operators._walk.hubs import Hubs
 from streamspec_operators._walk.paths import NoRoom
 from streamspec_operators._walk.survey import Sums
 
@@ -24,7 +25,7 @@ class Seeds:
     """The largest norm of a row or column found. All else is in units of its p-th power."""
     hidden: float
     """What rows and columns could add that were too light to stand out in their buckets."""
-    clusters: float
+    net: Net
     short: float
     """By how much the seeds underestimate the heavy columns' cycles."""
     short_error: float
@@ -64,7 +65,7 @@ def draw_candidates(room: Room, size: int, number: int) -> Passes[tuple[RowSampl
 
 def choose_seeds(room: Room, rows: RowSample, columns: RowSample, size: int, number: int) -> Seeds:
     """Thins the candidates to `size`, now that their weights are known exactly."""
-    p, matrix = room.p, room.task.matrix
+    p = room.p
     unit = float(max(rows.rows.norms.max(), columns.rows.norms.max(initial=0)))
     sums = Sums(
         np.empty(0),
@@ -82,9 +83,8 @@ def choose_seeds(room: Room, rows: RowSample, columns: RowSample, size: int, num
     # One time in twenty, a sample misses three rows at its threshold.
     threshold = max(rows.log_threshold, columns.log_threshold)
     hidden = 3 * math.exp(min(threshold - p * math.log(unit), 100))
-    whole = thinned.log_threshold == -math.inf and chances.min() == 1 and hidden < 1e-9
-    sample = RowSample(thinned.rows, chances, -math.inf if whole else 0.0)
-    clusters = unseen_clusters(sample, p, unit, max(-matrix.bounds[0], matrix.bounds[1]))
+    net = Net.of(rows, columns, thinned.log_threshold + p * math.log(unit))
+    sample = RowSample(thinned.rows, chances, thinned.log_threshold)
     # Rounded, so that equal rows get equal numbers of walks whatever the order of their updates.
     weights = hubs.weights(sample.rows).astype(np.float32).astype(np.float64)
-    return Seeds(sample, weights, unit, hidden, clusters, *hubs.test(sample))
+    return Seeds(sample, weights, unit, hidden, net, *hubs.test(sample))

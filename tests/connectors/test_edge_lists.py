@@ -177,15 +177,12 @@ def test_damaged_compression_is_refused(read_file, compress):
     [
         ("1 2 3 4 5\n", "--columns"),
         ("from,a,b,weight\n1,2,3,4\n", "which columns"),
-        ("title\n1 2\n", "1 field"),
-        ("% bip unweighted\n1 1\n", "bipartite"),
-        ("c note\np sp 2 1\na 1 2 5\n", "DIMACS"),
+        ("title\na b\n", "1 field"),
         ("p tw 3 2\n1 2\n", "cut short"),
         ("p tw 3 1\n1 4\n", "from 1 to 3"),
-        ("[\n[1, 2],\n[2, 3]\n]\n", "one record a line"),
         ("*Vertices 2\n", "Pajek"),
         (b"PK\x03\x04 ...", "zip"),
-        ("1 2\n".encode("utf-16-le"), "UTF-16"),
+        (b"\0\1\2\3", "binary"),
         pytest.param("1 2 " * 300_000, "longer than", id="endless line"),
     ],
 )

@@ -59,13 +59,21 @@ def test_a_broken_file_is_refused_with_the_cause(read_file, text, cause):
         read_file(text, name="matrix.mtx")
 
 
+def test_published_files_that_are_beyond_scipy_hold_the_identity(read_file, data):
+    folder = data / "formats" / "mm"
+    for path in [*folder.glob("permissive_*eye3.mtx"), folder / "windows_newlines.mtx"]:
+        assert np.array_equal(matrix_of(*read_file(path)), np.eye(3)), path.name
+
+
 def test_published_matrices_read_as_scipy_reads_them(read_file, data):
     refused = ("complex", "hermitian", "vector", "coordinate_real_skew")
-    beyond_scipy = ("windows_newlines", "permissive")
+    beyond_scipy = ("windows_newlines", "eye3")
     paths = [*(data / "matrices").iterdir(), *(data / "formats" / "mm").iterdir()]
     paths = [path for path in paths if not any(w in path.name for w in refused + beyond_scipy)]
     assert len(paths) > 20
     for path in paths:
-        expected = sp.coo_array(scipy.io.mmread(path)).toarray()
+        sloppy = path.name == "permissive_lines_indented.mtx"
+        source = io.BytesIO(path.read_bytes().lstrip()) if sloppy else path
+        expected = sp.coo_array(scipy.io.mmread(source)).toarray()
         actual = matrix_of(*read_file(path, memory=64 << 20))
         assert np.array_equal(actual, expected), path.name

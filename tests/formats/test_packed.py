@@ -32,13 +32,19 @@ def test_a_batch_of_format_1_is_read_and_written_unchanged():
 
 IDS = st.integers(0, 2**64 - 1) | st.integers(0, 300)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**33), 2**33)
+TIMES = NUMBERS.filter(lambda time: abs(time) < 2e11) | st.just(np.nan)
+SIZES = st.integers(0, 10**15)
 
 
 @settings(deadline=None)
 @given(
-    st.lists(st.tuples(IDS, IDS, NUMBERS, NUMBERS | st.just(np.nan)), max_size=4),
+    st.lists(st.tuples(IDS, IDS, NUMBERS, TIMES), max_size=4),
     st.builds(
-        Description, graph=..., weighted=..., mirrored=..., shape=st.none() | st.tuples(IDS, IDS)
+        Description,
+        graph=...,
+        weighted=...,
+        mirrored=...,
+        shape=st.none() | st.tuples(SIZES, SIZES),
     ),
 )
 def test_any_batch_survives_exactly_and_within_the_stated_size(rows, description):
@@ -72,7 +78,7 @@ def test_small_ids_with_unit_weights_take_four_bytes_an_update():
         ({"dst": ["u1", "ab"]}, '"dst"'),
         ({"time": ["i1", bytes(3)]}, "unequal length"),
         ({"weight": ["f8", np.array([1, np.nan], "<f8").tobytes()]}, "not finite"),
-        ({"time": ["f8", np.array([1, np.inf], "<f8").tobytes()]}, "infinite time"),
+        ({"time": ["f8", np.array([1, np.inf], "<f8").tobytes()]}, "years up to 9999"),
         ({"graph": 1}, '"graph"'),
         ({"shape": [3, -1]}, '"shape"'),
         ({"shape": [3]}, '"shape"'),

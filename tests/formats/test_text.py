@@ -56,7 +56,7 @@ def test_blank_lines_and_comments_give_neither_update_nor_fault():
         (b"1 2 heavy", "weight must be a finite number, not 'heavy'"),
         (b"1 2 nan", "finite"),
         (b"1 2 1e999", "finite"),
-        (b"1 2 0,5", "decimal point"),
+        (b"1 2 0,5", "--decimal"),
         (b"1 2 3 2024-02-30", "ISO 8601"),
         (b"1,,3", "dst id is missing"),
         (b'1 "2', "not closed"),

@@ -1,25 +1,26 @@
 """Files, pipes and the standard streams. Readers are imported only for a location that is one."""
 
-import os
 import re
 
 from streamspec.contracts import Connector, InputError, ReadOptions, Sink, Source, WriteOptions
 from streamspec_connectors._files.sink import AppendingSink, StandardOutputSink
+from streamspec_connectors._formats.paths import as_paths
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 
 
 class FileConnector(Connector):
-    """Edge lists, Matrix Market and JSON lines in a file or pipe; estimates to a .jsonl file."""
+    """Edge lists, matrices, tables and records in files or a pipe; estimates to a .jsonl file."""
 
     fallback = True
 
     def source(self, location: object, options: ReadOptions) -> Source | None:
-        if not isinstance(location, str | os.PathLike) or _URL.match(path := os.fsdecode(location)):
+        paths = as_paths(location) or as_paths([location])
+        if not paths or any(map(_URL.match, paths)):
             return None
         from streamspec_connectors._files.open import open_source
 
-        return open_source(path, options)
+        return open_source(paths, options)
 
     def sink(self, location: str, options: WriteOptions) -> Sink | None:
         if _URL.match(location) or not (location == "-" or location.lower().endswith(".jsonl")):

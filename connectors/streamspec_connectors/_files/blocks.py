@@ -8,7 +8,8 @@ import numpy as np
 
 from streamspec.contracts import ReadOptions
 from streamspec_connectors._files.messages import Messages
-from streamspec_connectors._files.unpack import Pieces
+from streamspec_connectors._files.pieces import Pieces
+from streamspec_connectors._formats.limits import longest_record
 
 _TAIL = 256
 
@@ -31,16 +32,11 @@ class Block:
     end: Position
 
 
-def block_size(options: ReadOptions) -> int:
-    """Decoding takes up to 130 times a block of the shortest lines. Larger ones are no faster."""
-    return min(max(options.memory // 256, 1 << 10), 1 << 19)
-
-
 def cut_blocks(
     pieces: Pieces, start: Position, options: ReadOptions, messages: Messages, *, growing: bool
 ) -> Iterator[Block]:
     """A block for each piece that ends a line. If `growing`, an unfinished last line is left."""
-    longest = max(options.memory // 64, 1 << 20)
+    longest = longest_record(options)
     position, unfinished = start, bytearray()
     for piece in pieces:
         cut = piece.rfind(b"\n") + 1

@@ -3,14 +3,24 @@
 from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.fields import BLANKS, split_fields
+from streamspec_connectors._formats.limits import LARGEST_DIMENSION
 from streamspec_connectors._formats.text_table import TextTable
 
 
+def check_shape(shape: tuple[int, int], messages: Messages, line: int | None = None) -> None:
+    if max(shape) > LARGEST_DIMENSION:
+        cause = f"the declared size {max(shape)} is above the limit of {LARGEST_DIMENSION:.0e}"
+        raise messages.error(f"{cause}; correct it", line)
+
+
 class CountedFormat(Format):
-    counted = True
+    may_grow = False
     updates_per_entry = 1
 
-    def __init__(self, size_line: int, entries: int, messages: Messages) -> None:
+    def __init__(
+        self, size_line: int, shape: tuple[int, int], entries: int, messages: Messages
+    ) -> None:
+        check_shape(shape, messages, size_line)
         self.first_line = size_line + 1
         self._promise = (
             f"line {size_line} promises {entries} {'entry' if entries == 1 else 'entries'}"

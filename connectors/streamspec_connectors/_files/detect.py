@@ -1,53 +1,102 @@
 """Which format a file has, by its content."""
 
+import codecs
 import re
 
-from streamspec.contracts import ReadOptions
+from streamspec.contracts import InputError, ReadOptions
+from streamspec_connectors._files import json_document, libsvm, networkx_edges
+from streamspec_connectors._files.dimacs import DimacsGraph, problem_line
 from streamspec_connectors._files.edge_list import EdgeList
-from streamspec_connectors._files.format import Format
+from streamspec_connectors._files.format import Format, StreamFormat
 from streamspec_connectors._files.head import Head
 from streamspec_connectors._files.json_lines import JsonLines
 from streamspec_connectors._files.matrix_market import MatrixMarket
 from streamspec_connectors._files.messages import Messages
-from streamspec_connectors._files.pace import PaceGraph, problem_line
+from streamspec_connectors._files.msgpack_stream import MsgpackStream
+from streamspec_connectors._files.size_line import MISSING_BANNER
+from streamspec_connectors._files.unpack import Content
+from streamspec_connectors._formats.shown import shown
 
+_FORMATS = "edges csv mtx dimacs libsvm libsvm0 json msgpack parquet arrow npz"
 # Formats that could pass for an edge list, and be misread as one.
 _OTHER_FORMATS = (
     (rb"\s*\*(vertices|network)\b", "Pajek"),
     (rb"\s*<(\?xml|graphml|gexf)\b", "XML"),
     (rb"\s*<(!doctype|html)\b", "HTML"),
-    (rb"\s*(strict\s+)?(di)?graph\b.*[\[{]\s*$", "GML or DOT"),
+    (rb'\s*(strict\s+)?(di)?graph\b.*[\[{]\s*$|Creator "', "GML or DOT"),
     (rb"version https://git-lfs", "a Git LFS pointer"),
 )
 
 
+def check_options(options: ReadOptions) -> None:
+    if options.format is not None and options.format not in _FORMATS.split():
+        choices = ", ".join(_FORMATS.split())
+        raise InputError(f"--input-format must be one of {choices}, not {shown(options.format)}.")
+    try:
+        "a".encode(options.encoding or "utf-8")
+        codecs.getincrementaldecoder(options.encoding or "utf-8")
+    except (LookupError, ValueError):
+        raise InputError(
+            f"--encoding {shown(options.encoding or '')} is no text encoding. "
+            "Name one such as cp1252, shift_jis or utf-16."
+        ) from None
+
+
+def require_format(found: str, options: ReadOptions, messages: Messages) -> None:
+    """For content that can be nothing else."""
+    if options.format not in (None, found):
+        raise messages.error(f"this is {found}, not {options.format}; leave out --input-format")
+
+
+def detect_stream(
+    content: Content, options: ReadOptions, messages: Messages
+) -> StreamFormat | None:
+    """None for a format of lines."""
+    if content.binary == "msgpack":
+        return MsgpackStream(options, messages)
+    if content.binary == "arrow":
+        from streamspec_connectors._files.arrow_tables import ArrowStream
+
+        require_format("arrow", options, messages)
+        return ArrowStream(options, messages)
+    if options.format in (None, "json") and json_document.START.match(content.start):
+        return json_document.JsonDocument(options, messages)
+    return None
+
+
 def detect_format(head: Head, options: ReadOptions, messages: Messages) -> Format | None:
     """None if there is nothing but comments so far."""
-    if head.banner:
+    if head.banner and options.format in (None, "mtx"):
         return MatrixMarket(head.banner, head.lines, options, messages)
     if not head.lines:
         return None
+    match options.format or _format_of_lines(head, options, messages):
+        case "edges" | "csv":
+            if networkx_edges.FIRST_LINE.fullmatch(head.lines[0].text):
+                return networkx_edges.NetworkxEdges(head, options)
+            return EdgeList(head, options, messages)
+        case "json":
+            return JsonLines(head, options, messages)
+        case "libsvm" | "libsvm0":
+            return libsvm.Libsvm(head, options, messages)
+        case "dimacs" if problem := problem_line(head.lines):
+            return DimacsGraph(problem, head.lines, options, messages)
+        case "mtx":
+            raise messages.error(MISSING_BANNER, head.lines[0].number)
+    raise messages.error(f"this is not {options.format}; leave out --input-format")
+
+
+def _format_of_lines(head: Head, options: ReadOptions, messages: Messages) -> str:
     first = head.lines[0]
-    if re.match(rb"\s*([\[{]\s*$|\[\s*[\[{])", first.text):
-        cause = "this is one JSON document; write one record a line, as jq -c '.[]' does"
-        raise messages.error(cause, first.number)
-    if re.match(rb'\s*(\{\s*["}]|\[)', first.text):
-        return JsonLines(options)
-    if problem := problem_line(head.lines):
-        return PaceGraph(problem, options, messages)
+    if re.match(rb'\s*(\{\s*("|\}|$)|\[)', first.text):
+        return "json"
+    if problem_line(head.lines):
+        return "dimacs"
+    if not options.columns and libsvm.are_rows(head):
+        return "libsvm"
     for pattern, name in _OTHER_FORMATS:
         if re.match(pattern, first.text, re.IGNORECASE):
-            cause = f"this is {name}, not an edge list, Matrix Market or JSON lines"
+            cause = f"this is {name}, not an edge list, Matrix Market or JSON"
             raise messages.error(cause, first.number)
-    if re.search(r"\.mtx(\.\w+)?$", messages.location, re.IGNORECASE) and not options.columns:
-        raise messages.error(
-            "the Matrix Market banner is missing; add a first line such as '%%MatrixMarket "
-            "matrix coordinate real general', or give --columns if this is an edge list"
-        )
-    if head.first_comment and re.match(rb"%\s*bip\s", head.first_comment.text):
-        raise messages.error(
-            "the two sides of a bipartite KONECT graph number their nodes separately, which is "
-            "not supported; delete this line and use --matrix raw",
-            head.first_comment.number,
-        )
-    return EdgeList(head, options, messages)
+    named_mtx = re.search(r"\.mtx(\.\w+)?$", messages.location, re.IGNORECASE)
+    return "mtx" if named_mtx and not options.columns else "edges"

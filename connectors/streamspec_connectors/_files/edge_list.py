@@ -1,16 +1,20 @@
 """Delimited edge lists and update logs."""
 
 import re
+from collections.abc import Sequence
 
 from streamspec.contracts import Description, ReadOptions
-from streamspec_connectors._files import header
+from streamspec_connectors._files import header, size_line
+from streamspec_connectors._files.dialect import Dialect
 from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.head import Head, Line
+from streamspec_connectors._files.konect import Konect
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.oddities import Oddities
+from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
+from streamspec_connectors._files.titles import below_titles, declared_separator
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.fields import BLANKS, FLAWS, split_fields
-from streamspec_connectors._formats.separators import find_separators
+from streamspec_connectors._formats.fields import BLANKS, FLAWS
 from streamspec_connectors._formats.text_table import TextTable
 
 
@@ -18,55 +22,96 @@ class EdgeList(Format):
     """The first line settles the separator and the number of fields for all that follow."""
 
     description: Description
+    roles: tuple[str, ...]
+    roles_are_named: bool
+    """False if only their positions speak for the roles."""
 
     def __init__(self, head: Head, options: ReadOptions, messages: Messages) -> None:
-        self._time_unit, self._messages = options.time_unit, messages
-        first = head.lines[0]
-        self._separator = int(find_separators([first.text])[0])
-        fields = split_fields(b"".join(line.text + b"\n" for line in head.lines), self._separator)
-        if flaw := int(fields.flaws[0]):
-            raise messages.error(FLAWS[flaw], first.number)
-        top, *below = rows = [fields.of_line(at) for at in range(len(head.lines))]
-        below = [row for row in below if row != top]
+        self._messages = messages
+        self._konect = Konect.of(head.first_comment)
+        separator = declared_separator(head.lines[0]) if len(head.lines) > 1 else None
+        lines = below_titles(head.lines[separator is not None :], messages)
+        texts = [line.text for line in lines]
+        self._dialect = Dialect(separator) if separator else Dialect.of(texts, options.columns)
+        self._top, self._header = lines[0], b""
+        self._promised: int | None = None
+        self.first_line = self._top.number
+        top, *rows = self._sample(texts)
 
-        self._header = b""
-        roles = options.columns
-        if header.is_header(first, top, below, messages):
-            self._header, rows = first.text + b"\n", below
-            self.first_line = first.number + 1
-            roles = roles or header.roles_in_header(first, top, messages)
-        elif in_comment := header.roles_in_comment(head.last_comment, len(top)):
-            self.first_line = first.number
-            roles = roles or in_comment
-        self._roles = roles or header.roles_by_position(first, len(top), rows, messages)
-        self._settle_width(first, len(top))
-        self.description = Description(weighted="weight" in self._roles)
+        roles, names = options.columns, top
+        below = [row for row in rows if row != top]
+        if header.is_header(self._top, top, below, messages):
+            self._header, rows = self._top.text + b"\n", below
+            self.first_line += 1 + b"".join(top).count(b"\n")
+            roles = roles or header.roles_in_header(self._top, top, messages)
+        else:
+            names, rows = [], [top, *rows]
+            if in_comment := header.roles_in_comment(head.last_comment, len(top)):
+                roles = roles or in_comment
+            elif len(lines) == len(head.lines):
+                self.first_line = 1  # So that an update which passes for a comment gets a warning.
+            if not roles and not self._konect and options.format is None:
+                self._look_for_size_line(rows, head.is_whole_file, options.follow)
+        self.roles_are_named = bool(roles)
+        self.roles = roles or header.roles_by_position(self._top, len(top), rows, messages)
+        self._settle_width(self._top, len(top))
 
-        id_columns = self._roles.index("src"), self._roles.index("dst")
-        self._oddities = Oddities(id_columns, rows, self._separator, messages)
+        self._spelling = sampled_spelling(rows, self.roles, names, self._dialect.separator, options)
+        name = f"{self._konect.kind} KONECT" if self._konect else self._dialect.name
+        self.description = Description(
+            weighted="weight" in self.roles, summary=summary(name, self.roles, self._spelling)
+        )
+        if self._konect:
+            self.description = self._konect.described(self.description)
+        id_columns = self.roles.index("src"), self.roles.index("dst")
+        self._oddities = Oddities(id_columns, rows, self._dialect.separator, messages)
 
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
-        if self._header and self._header in text:  # Files that were joined repeat their header.
+        # Files that were joined repeat their header.
+        if self._header and self._header[:1] in text and self._header in text:
             text = re.sub(b"(?m)^" + re.escape(self._header), b"\n", text)
-        fields = split_fields(text, self._separator)
+        fields = self._dialect.split(text)
         table = TextTable(fields, self._fewest, self._most, self._expected)
-        batch = table.updates(self._roles, self._time_unit)
+        if table.faults:
+            fields = self._dialect.split_strays(fields)
+            table = TextTable(fields, self._fewest, self._most, self._expected)
+        batch = table.updates(self.roles, self._spelling)
         if not table.faults:
             self._oddities.look_at(table, line)
+        if self._konect:
+            batch = self._konect.with_sides_apart(batch)
         return table.decoded(batch, self.description)
+
+    def check_end(self, updates: int) -> None:
+        if updates - 1 == self._promised:
+            raise self._messages.error(size_line.MISSING_BANNER, self._top.number)
+
+    def _sample(self, texts: Sequence[bytes]) -> list[header.Row]:
+        fields = self._dialect.split(b"\n".join([*texts, b""]), more_follows=False)
+        if (flaw := int(fields.flaws[0])) or not fields.counts[0]:
+            raise self._messages.error(FLAWS.get(flaw, "the line has no fields"), self._top.number)
+        return [row for at in range(len(texts)) if (row := fields.of_line(at))]
+
+    def _look_for_size_line(self, rows: Sequence[header.Row], whole: bool, follow: bool) -> None:
+        if (promised := size_line.promised_entries(rows)) is None:
+            return
+        if size_line.is_surely_a_size(rows) or (whole and promised == len(rows) - 1):
+            raise self._messages.error(size_line.MISSING_BANNER, self._top.number)
+        if not follow:  # A growing file passes through every length.
+            self._promised = promised
 
     def _settle_width(self, first: Line, width: int) -> None:
         # Skipped columns at the end of a line may be empty, and then they are not counted.
-        self._fewest = max(at for at, role in enumerate(self._roles) if role != "_") + 1
-        if self._separator == BLANKS:  # But here a missing field would shift the others.
+        self._fewest = max(at for at, role in enumerate(self.roles) if role != "_") + 1
+        if self._dialect.separator == BLANKS:  # But here a missing field would shift the others.
             self._fewest = max(self._fewest, width)
-        self._most = max(width, len(self._roles))
+        self._most = max(width, len(self.roles))
         self._expected = f"line {first.number} has {width}"
         if width < self._fewest:
-            self._expected = f"--columns names {len(self._roles)}"
-        elif width > len(self._roles):
+            self._expected = f"--columns names {len(self.roles)}"
+        elif width > len(self.roles):
             self._messages.warn(
-                f"ignoring the last {width - len(self._roles)} of {width} columns; "
+                f"ignoring the last {width - len(self.roles)} of {width} columns; "
                 "give each a role in --columns, or _ to skip it",
                 first.number,
             )

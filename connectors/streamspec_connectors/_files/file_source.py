@@ -1,19 +1,23 @@
 """A regular file, which can be read again and may grow."""
 
 import os
-from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from streamspec.contracts import Chunk, InputError, ReadOptions, StreamspecError
-from streamspec_connectors._files.blocks import Block, Position, block_size, cut_blocks
-from streamspec_connectors._files.detect import detect_format
+from streamspec_connectors._files.archive import sole_member
+from streamspec_connectors._files.blocks import Block, Position, cut_blocks
+from streamspec_connectors._files.detect import detect_format, detect_stream
+from streamspec_connectors._files.format import StreamFormat
 from streamspec_connectors._files.head import read_head
 from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.pieces import Pieces, piece_size
 from streamspec_connectors._files.text_source import TextSource
-from streamspec_connectors._files.unpack import Pieces, unpack
-from streamspec_connectors._ranges import chunks_in_range, range_gone
+from streamspec_connectors._files.unpack import NEEDS_SEEKING, Content, unpack
+from streamspec_connectors._ranges import Batches, chunks_in_range, range_gone
 
 
 class FileSource(TextSource):
@@ -35,10 +39,10 @@ class FileSource(TextSource):
         if not self.growing or first < reached:
             offset, position = 0, Position()
         try:
-            if self._format is None:
+            if self.format is None:
                 self._detect_format()
-            with closing(self._blocks(position)) as blocks:
-                batches = self._decode(blocks, offset, self._remember)
+            with self._opened(position) as content:
+                batches = self._batches(content, position, offset)
                 for chunk in chunks_in_range(batches, offset, first, last, self._messages.location):
                     first = chunk.end
                     yield chunk
@@ -48,30 +52,50 @@ class FileSource(TextSource):
             # This part was sound when it was first read, so the file has changed since.
             raise range_gone(self._messages.location, first, last) from error
 
+    def _batches(self, content: Content, start: Position, offset: int) -> Batches:
+        if isinstance(self.format, StreamFormat):
+            return self.format.batches(content.pieces)
+        return self._decode(self._blocks(content, start), offset, self._remember)
+
     def _detect_format(self) -> None:
-        with closing(self._blocks(Position())) as blocks:
-            head = read_head(blocks, live=False)
-        self._format = detect_format(head, self._options, self._messages)
-        if self._format and self._format.counted:
+        options, messages = self._options, self._messages
+        with self._opened(Position()) as content:
+            if stream := detect_stream(content, options, messages):
+                self.format, self.growing = stream, False
+                return
+            head = read_head(self._blocks(content, Position()), live=False)
+        self.format = form = detect_format(head, options, messages)
+        if form and not form.may_grow:
             self.growing = False
 
     def _remember(self, offset: int, position: Position) -> None:
         if position.byte > self._furthest[1].byte:
             self._furthest = offset, position
 
-    def _blocks(self, start: Position) -> Generator[Block, None, None]:
-        size = block_size(self._options)
+    def _blocks(self, content: Content, start: Position) -> Iterator[Block]:
+        return cut_blocks(
+            content.pieces, start, self._options, self._messages, growing=self.growing
+        )
+
+    @contextmanager
+    def _opened(self, start: Position) -> Iterator[Content]:
+        size = piece_size(self._options)
         try:
             with self._path.open("rb") as file:
+                zipped = re.match(NEEDS_SEEKING["zip"], file.read(4))
                 length = self._checked_length(file) if self.growing else None
                 file.seek(start.byte)
-                pieces = _pieces(file, size, length)
-                if start.byte == 0:
-                    pieces, plain = unpack(pieces, size, self._messages)
-                    self.growing &= plain
-                yield from cut_blocks(
-                    pieces, start, self._options, self._messages, growing=self.growing
+                pieces = (
+                    sole_member(file, size, self._messages)
+                    if zipped
+                    else _pieces(file, size, length)
                 )
+                if start.byte:
+                    yield Content(b"", pieces)
+                else:
+                    content = unpack(pieces, self._options, self._messages)
+                    self.growing &= content.as_stored and not zipped
+                    yield content
         except OSError as error:
             if self.growing and self._status and isinstance(error, FileNotFoundError):
                 raise self._changed("removed") from None

@@ -8,7 +8,7 @@ from streamspec_connectors._files.blocks import Block
 
 _SAMPLE = 64
 _SAMPLE_BYTES = 1 << 16
-_FILLED_LINE = re.compile(rb'^[ \t,;"]*[^\s,;"].*', re.MULTILINE)
+_FILLED_LINE = re.compile(rb'^[ \t,;"]*+[^\s,;"].*', re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,10 @@ class Head:
     """The comment that marks a Matrix Market file."""
     blocks: list[Block] = field(default_factory=list)
     """The blocks that were consumed and hold more than comments."""
+    is_whole_file: bool = False
+    sampled: int = 0
+    """How many of `lines` count toward the sample. The comments that open a DIMACS file do not."""
+    size: int = 0
 
 
 def read_head(blocks: Iterator[Block], *, live: bool) -> Head:
@@ -39,7 +43,8 @@ def read_head(blocks: Iterator[Block], *, live: bool) -> Head:
         if len(head.lines) > known:
             head.blocks.append(block)
         if full or (live and head.lines):
-            break
+            return head
+    head.is_whole_file = True
     return head
 
 
@@ -52,8 +57,9 @@ def _add_lines(head: Head, block: Block) -> bool:
         line = Line(number, match[0])
         if not line.text.lstrip().startswith((b"#", b"%")):
             head.lines.append(line)
-            size = sum(len(line.text) for line in head.lines)
-            if len(head.lines) == _SAMPLE or (size > _SAMPLE_BYTES and len(head.lines) > 1):
+            head.size += len(line.text) + 1
+            head.sampled += bool(head.sampled or not re.match(rb"c(\s|$)", line.text))
+            if head.sampled == _SAMPLE or (head.size > _SAMPLE_BYTES and len(head.lines) > 1):
                 return True
         elif not head.lines:
             head.first_comment, head.last_comment = head.first_comment or line, line

@@ -8,22 +8,29 @@ from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.column_names import ROLES, known_roles, roles_by_name
 from streamspec_connectors._formats.fields import split_fields
 from streamspec_connectors._formats.separators import find_separators
-from streamspec_connectors._formats.text_values import shown
+from streamspec_connectors._formats.shown import shown
+from streamspec_connectors._formats.times import unix_unit
 
 Row = Sequence[bytes]
 
 _VALUE = re.compile(rb"[-+]?(\.?\d|(nan|inf|infinity)$)", re.IGNORECASE)
 """How a number or a date begins."""
 _INTEGER = re.compile(rb"0|-?[1-9]\d*")
-# Seconds from 1979 to 2100, and their thousandths, millionths and billionths.
-_UNIX_TIMES = [(3e8 * scale, 4.1e9 * scale) for scale in (1, 1e3, 1e6, 1e9)]
+
+
+def names_both_ends(names: Row) -> bool:
+    return {"src", "dst"} <= _clear_roles(names)
+
+
+def _clear_roles(names: Row) -> set[str]:
+    """Nodes too are called "u" or "node1", but hardly "src" and "dst"; no weight is "weight"."""
+    roles = known_roles(_as_text(names))
+    return {r for r, name in zip(roles, names, strict=True) if re.fullmatch(rb"\D{2,}", name)}
 
 
 def is_header(line: Line, names: Row, below: Sequence[Row], messages: Messages) -> bool:
     """Judge the first line. Where the answer is a guess, a warning says what was guessed."""
-    roles = known_roles(_as_text(names))
-    # Nodes too are called "u" or "node1", but hardly "src" and "dst", and no weight is "weight".
-    clear = {r for r, name in zip(roles, names, strict=True) if re.fullmatch(rb"\D{2,}", name)}
+    roles, clear = known_roles(_as_text(names)), _clear_roles(names)
     if {"src", "dst"} <= clear:
         return True
     if any(map(_VALUE.match, names)):
@@ -97,12 +104,9 @@ def roles_by_position(
 
 
 def _holds_unix_times(rows: Sequence[Row], column: int) -> bool:
-    """Most values decide, since real logs have a few zeros for times that are unknown."""
     texts = [row[column] for row in rows if len(row) > column]
-    values = [float(text) for text in texts if re.fullmatch(rb"\d+(\.\d*)?([eE]\+?\d+)?", text)]
-    return any(
-        sum(low <= value < high for value in values) > 0.8 * len(texts) for low, high in _UNIX_TIMES
-    )
+    number = re.compile(rb"\d+(\.\d*)?([eE]\+?\d+)?")
+    return bool(unix_unit([float(text) if number.fullmatch(text) else 0 for text in texts]))
 
 
 def _as_text(names: Row) -> list[str]:

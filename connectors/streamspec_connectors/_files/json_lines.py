@@ -6,19 +6,24 @@ import numpy as np
 
 from streamspec.contracts import ReadOptions
 from streamspec_connectors._files.format import Format
+from streamspec_connectors._files.head import Head
+from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.records import RecordLayout
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.json_records import decode_json
+from streamspec_connectors._formats.json_records import decode_json, parse_json
 
 
 class JsonLines(Format):
-    def __init__(self, options: ReadOptions) -> None:
-        self._options = options
+    def __init__(self, head: Head, options: ReadOptions, messages: Messages) -> None:
+        sample = [parse_json(line.text) for line in head.lines]
+        self._layout = RecordLayout("JSON lines", sample, options, messages)
+        self.description = self._layout.description
 
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
-        lines = text.split(b"\n")[:-1]
+        lines, layout = text.split(b"\n")[:-1], self._layout
         if text.count(b"}\n{") + 1 == len(lines) > 1:  # No line is blank or a comment.
-            return decode_json(lines, self._options)
+            return decode_json(lines, layout.options, layout.names)
         kept = [at for at, each in enumerate(lines) if each.lstrip()[:1] not in b"#%"]
-        decoded = decode_json([lines[at] for at in kept], self._options)
+        decoded = decode_json([lines[at] for at in kept], layout.options, layout.names)
         faults = [(kept[index], cause) for index, cause in decoded.faults]
         return replace(decoded, records=np.array(kept, np.int64)[decoded.records], faults=faults)

@@ -14,10 +14,11 @@ from streamspec_connectors._files.counted import CountedFormat
 from streamspec_connectors._files.head import Line
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.text_values import shown
+from streamspec_connectors._formats.shown import shown
 
 _BANNER = re.compile(
-    rb"\s*%+\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)"
+    rb"\s*%+\s*matrixmarket\s+matrix\s+(coordinate|array)"
+    rb"\s+(real|double|(?:unsigned-)?integer|pattern)"
     rb"(?:\s+(general|symmetric|skew-symmetric|hermitian))?\s*"
 )
 _MOST_ARRAY_ENTRIES = 1 << 60
@@ -43,25 +44,28 @@ class MatrixMarket(CountedFormat):
         entries = self._column_start(self._cols) if self._array else promised[0]
         if entries > _MOST_ARRAY_ENTRIES:
             raise messages.error("no file holds so many entries; correct the size", size.number)
-        super().__init__(size.number, entries, messages)
+        super().__init__(size.number, (self._rows, self._cols), entries, messages)
         self.updates_per_entry = 2 if self._skew else 1
+        layout = "array" if self._array else "pattern" if self._pattern else "coordinate"
+        self._decimal = options.decimal
         self.description = Description(
             graph=False,
             weighted=not self._pattern,
             shape=(self._rows, self._cols),
             mirrored=self._triangle and not self._skew,
+            summary=f"Matrix Market ({layout}, {symmetry.decode()})",
         )
 
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
         if self._array:
             table = self.table(text, offset, ("value",))
             rows, cols = self._places(offset // self.updates_per_entry, len(table.lines))
-            values = table.weights(0)
+            values = table.weights(0, self._decimal)
         else:
             table = self.table(text, offset, ("row", "column", "value")[: 3 - self._pattern])
             rows = table.indices(0, "row", self._rows) - np.uint64(1)
             cols = table.indices(1, "column", self._cols) - np.uint64(1)
-            values = np.ones(len(rows)) if self._pattern else table.weights(2)
+            values = np.ones(len(rows)) if self._pattern else table.weights(2, self._decimal)
         if not self._skew:
             return table.decoded(Batch(rows, cols, values), self.description)
         for at in table.lines[(rows == cols) & (values != 0)][:1].tolist():
@@ -91,7 +95,7 @@ class MatrixMarket(CountedFormat):
 
 def _read_banner(banner: Line, messages: Messages) -> tuple[bool, bool, bytes]:
     """Whether the file is an array, whether it is a pattern, and its symmetry."""
-    text = banner.text.lower()
+    text = banner.text.lower().replace(b"skew_", b"skew-").replace(b"unsymmetric", b"general")
     if b"complex" in text:
         cause = "complex matrices are not supported; write A + iB as the real [[A, -B], [B, A]]"
     elif b"vector" in text:

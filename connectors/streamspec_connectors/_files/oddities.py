@@ -1,6 +1,7 @@
 """Lines of an edge list that are valid, but more often an accident than meant."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,8 +10,8 @@ from streamspec_connectors._files.header import Row
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.arrow_arrays import matches
 from streamspec_connectors._formats.fields import BLANKS, NOT_PLAIN
+from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.text_table import TextTable
-from streamspec_connectors._formats.text_values import shown
 
 Finding = tuple[int, str] | None
 """The index of a line, and what is odd about it."""
@@ -29,6 +30,7 @@ class Oddities:
         self._separator = b"\t" if separator == BLANKS else bytes([separator])
         self._checks: list[Callable[[TextTable], Finding]] = [
             _legacy_encoding,
+            _loose_accents,
             self._record_as_comment,
         ]
         ids = [row[at] for row in sample for at in id_columns if at < len(row)]
@@ -69,6 +71,17 @@ class Oddities:
         return text.count(b"\n", 0, match.start()), cause
 
 
+def _loose_accents(table: TextTable) -> Finding:
+    """As macOS stores them. Such a name looks like its composed form, but is another node."""
+    text = table.fields.text
+    if text.isascii() or unicodedata.is_normalized("NFC", whole := text.decode(errors="replace")):
+        return None
+    for line, each in enumerate(whole.split("\n")):
+        if table.fields.counts[line] and not unicodedata.is_normalized("NFC", each):
+            return line, "an accent is a character of its own, so names that look alike may differ"
+    return None
+
+
 def _legacy_encoding(table: TextTable) -> Finding:
     text = table.fields.text
     if text.isascii():
@@ -78,5 +91,5 @@ def _legacy_encoding(table: TextTable) -> Finding:
     except UnicodeDecodeError as error:
         line = text.count(b"\n", 0, error.start)
         if table.fields.counts[line]:
-            return line, "the text is not UTF-8, so names are told apart by their bytes"
+            return line, "the text is not UTF-8, so names go by their bytes; see --encoding"
     return None

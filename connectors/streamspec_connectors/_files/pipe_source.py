@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import BinaryIO
 
 from streamspec.contracts import Chunk, InputError, ReadOptions, StreamspecError
-from streamspec_connectors._files.blocks import Position, block_size, cut_blocks
-from streamspec_connectors._files.detect import detect_format
+from streamspec_connectors._files.blocks import Position, cut_blocks
+from streamspec_connectors._files.detect import detect_format, detect_stream
 from streamspec_connectors._files.head import read_head
 from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.pieces import Pieces, piece_size
 from streamspec_connectors._files.text_source import TextSource
-from streamspec_connectors._files.unpack import Pieces, unpack
-from streamspec_connectors._ranges import chunks_in_range
+from streamspec_connectors._files.unpack import Content, unpack
+from streamspec_connectors._ranges import Batches, chunks_in_range
 
 _PATIENCE = 0.1
 """Seconds between two looks at whether the job has ended."""
@@ -45,18 +46,24 @@ class PipeSource(TextSource):
         if self._used:
             raise StreamspecError(f"{messages.location} can be read only once; save it to a file.")
         self._used = True
-        size = block_size(options)
+        size = piece_size(options)
         try:
             with suppress(_Closed), self._open() as pipe:
-                pieces, _ = unpack(self._pieces(pipe, size), size, messages)
-                blocks = cut_blocks(pieces, Position(), options, messages, growing=False)
-                head = read_head(blocks, live=options.follow)
-                self._format = detect_format(head, options, messages)
-                batches = self._decode(chain(head.blocks, blocks), 0)
+                batches = self._batches(unpack(self._pieces(pipe, size), options, messages))
                 last = None if end is None else end.get(0, 0)
                 yield from chunks_in_range(batches, 0, start.get(0, 0), last, messages.location)
         except OSError as error:
             raise InputError(messages.cannot_read(error)) from None
+
+    def _batches(self, content: Content) -> Batches:
+        messages, options = self._messages, self._options
+        if stream := detect_stream(content, options, messages):
+            self.format = stream
+            return stream.batches(content.pieces)
+        blocks = cut_blocks(content.pieces, Position(), options, messages, growing=False)
+        head = read_head(blocks, live=options.follow)
+        self.format = detect_format(head, options, messages)
+        return self._decode(chain(head.blocks, blocks), 0)
 
     def close(self) -> None:
         self._closed.set()

@@ -1,99 +1,86 @@
-"""Stored bytes to UTF-8 text. Compression and encoding are told by content, never by name."""
+"""Stored bytes to their content. Compression and encoding are told by content, never by name."""
 
-import bz2
 import codecs
-import lzma
 import re
-import zlib
-from collections.abc import Callable, Iterator
-from itertools import chain
-from typing import Any
+from dataclasses import dataclass
 
+from streamspec.contracts import ReadOptions
+from streamspec_connectors._files.compression import decompressed
 from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.pieces import Pieces, peek, piece_size
 
-Pieces = Iterator[bytes]
-"""Consecutive bytes, in pieces that are never empty."""
-
-
-class _Gunzip:
-    """zlib with the interface that the decompressors of bz2 and lzma share."""
-
-    def __init__(self) -> None:
-        self._zlib = zlib.decompressobj(zlib.MAX_WBITS | 16)
-
-    def decompress(self, data: bytes, most: int) -> bytes:
-        return self._zlib.decompress(self._zlib.unconsumed_tail + data, most)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._zlib, name)
-
-
-_COMPRESSIONS: tuple[tuple[str, bytes, Callable[[], Any]], ...] = (
-    ("gzip", rb"\x1f\x8b", _Gunzip),
-    ("xz", rb"\xfd7zXZ", lzma.LZMADecompressor),
-    ("bzip2", rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor),
+_ENCODINGS = (
+    ("utf-32", rb"\xff\xfe\0\0|\0\0\xfe\xff"),
+    ("utf-16", rb"\xff\xfe|\xfe\xff"),
+    ("utf-16-le", rb"([\t-~]\0){3}"),
+    ("utf-16-be", rb"(\0[\t-~]){3}"),
 )
-_ENCODINGS = (("utf-32", rb"\xff\xfe\0\0|\0\0\xfe\xff"), ("utf-16", rb"\xff\xfe|\xfe\xff"))
-_NOT_TEXT = (
-    (rb"PK\x03\x04", "this is a zip archive, a workbook or an .npz file; unpack or export it"),
-    (rb"\x28\xb5\x2f\xfd", "this is compressed with zstd; pipe it in through zstdcat"),
-    (rb"PAR1\x15|ARROW1\0", "this is a Parquet or Arrow file; pass it as a table in Python"),
-    (rb"(?s).{257}ustar", "this is a tar archive; unpack it and name the file inside"),
-    (rb"(?s).{0,64}\0", "this is binary data, or UTF-16 without a mark; save it as UTF-8 text"),
+_PICKLE = rb"\x80[\x02-\x05]"
+_ARROW_STREAM = rb"\xff\xff\xff\xff"
+# A small map or array, or a large array of them. Other first bytes are letters in a code page.
+_MSGPACK = rb"(?s)[\x81-\x9f]|\x90$|\xde\0|(\xdc..|\xdd....)[\x80-\x9f\xdc-\xdf]"
+NEEDS_SEEKING = {
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "arrow": rb"ARROW1\0",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+}
+_REFUSED = (
+    (
+        b"|".join(NEEDS_SEEKING.values()),
+        "a zip, .npz, Parquet or Arrow file cannot be read from a pipe or an archive; "
+        "save it as a file of its own and name that",
+    ),
+    (_PICKLE, "this is a pickle, which could run code and is never loaded; save an edge list"),
+    (rb"\x93NUMPY", "this is a dense .npy array; save it with scipy.sparse.save_npz"),
+    (rb"\xd0\xcf\x11\xe0", "this is a workbook; export the sheet as CSV"),
+    (rb"MATLAB \d|\x89HDF", "this is a MATLAB or HDF5 file; export it as Matrix Market"),
+    (rb"(?s).{257}ustar[\0 ]", "this is a tar archive; unpack it and name the file inside"),
 )
-_LONGEST_MAGIC = 10
 
 
-def unpack(pieces: Pieces, size: int, messages: Messages) -> tuple[Pieces, bool]:
-    """The text, decompressed `size` bytes at a time, and whether it is stored as it is."""
-    start, stored = _peek(pieces)
-    pieces = stored
-    for name, magic, decompressor in _COMPRESSIONS:
-        if re.match(magic, start):
-            start, pieces = _peek(_decompressed(pieces, name, decompressor, size, messages))
-            break
-    for encoding, mark in _ENCODINGS:
-        if re.match(mark, start):
-            return _transcoded(pieces, encoding, messages), False
-    for magic, cause in _NOT_TEXT:
+@dataclass(frozen=True)
+class Content:
+    start: bytes
+    """The first of `pieces`."""
+    pieces: Pieces
+    binary: str | None = None
+    """The name of a binary format, or None for text, which is then in UTF-8."""
+    as_stored: bool = False
+
+
+def unpack(stored: Pieces, options: ReadOptions, messages: Messages) -> Content:
+    start, pieces = peek(stored)
+    if plain := decompressed(start, pieces, piece_size(options), messages):
+        start, pieces = peek(plain)
+    for magic, cause in _REFUSED:
         if re.match(magic, start):
             raise messages.error(cause)
-    return pieces, pieces is stored
+    if re.match(_ARROW_STREAM, start):
+        return Content(start, pieces, "arrow")
+    told_text = options.encoding or options.format
+    if options.format == "msgpack" or (not told_text and re.match(_MSGPACK, start)):
+        return Content(start, pieces, "msgpack")
+    if encoding := _encoding(start, options.encoding):
+        return Content(*peek(_transcoded(pieces, encoding, messages)))
+    if b"\0" in start[:64].partition(b"\n")[0]:
+        raise messages.error("this is binary data; if it is text, name its --encoding")
+    return Content(start, pieces, as_stored=plain is None)
 
 
-def _peek(pieces: Pieces) -> tuple[bytes, Pieces]:
-    start = b""
-    for piece in pieces:
-        start += piece
-        if len(start) >= _LONGEST_MAGIC or b"\n" in start:  # A live pipe may send no more for now.
-            break
-    return start, chain([start] if start else [], pieces)
-
-
-def _decompressed(
-    pieces: Pieces, name: str, new_decompressor: Callable[[], Any], size: int, messages: Messages
-) -> Pieces:
-    # Not lzma.open or bz2.open: they end in silence at a damaged stream that follows a sound one.
-    decompressor = None
-    for data in pieces:
-        while decompressor is not None or (data := data.lstrip(b"\0")):  # Zeros may pad a stream.
-            decompressor = decompressor or new_decompressor()
-            try:
-                text, data = decompressor.decompress(data, size), b""
-            except (OSError, zlib.error, lzma.LZMAError):
-                raise messages.error(f"the {name} data is corrupt; get a new copy") from None
-            if text:
-                yield text
-            if decompressor.eof:
-                data, decompressor = decompressor.unused_data, None
-            elif not text:
-                break
-    if decompressor is not None:
-        raise messages.error(f"the {name} data is cut short; get a complete copy")
+def _encoding(start: bytes, named: str | None) -> str | None:
+    """None for text that can be split as it is. A byte-order mark outweighs the option."""
+    marked = start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if named and not marked and (name := codecs.lookup(named).name) not in ("utf-16", "utf-32"):
+        return None if name in ("utf-8", "utf-8-sig") else name
+    found = next((encoding for encoding, mark in _ENCODINGS if re.match(mark, start)), None)
+    return found or (None if marked else named)
 
 
 def _transcoded(pieces: Pieces, encoding: str, messages: Messages) -> Pieces:
     try:
         yield from map(str.encode, codecs.iterdecode(pieces, encoding))
     except UnicodeError:
-        raise messages.error(f"the text is not valid {encoding.upper()}; save it anew") from None
+        cause = (
+            f"the text is not valid {encoding.upper()}; name its true --encoding or save it anew"
+        )
+        raise messages.error(cause) from None

@@ -3,6 +3,7 @@
 `pyarrow.array` and `to_numpy` import pandas where it is installed, which takes half a second.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ def slices_of(text: bytes, bounds: NDArray[np.int64]) -> Any:
     """The pieces of `text` between neighbouring `bounds`, without a copy."""
     buffers = [None, pa.py_buffer(bounds), pa.py_buffer(text)]
     return pa.Array.from_buffers(pa.large_binary(), len(bounds) - 1, buffers)
+
+
+def column_of(texts: Sequence[bytes]) -> Any:
+    return slices_of(b"".join(texts), np.cumsum([0, *map(len, texts)], dtype=np.int64))
 
 
 def take(array: Any, positions: NDArray[np.int64]) -> Any:

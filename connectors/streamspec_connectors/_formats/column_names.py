@@ -16,13 +16,21 @@ _NAMES = {
 
 
 def known_roles(names: Sequence[str]) -> list[str]:
-    """The role that each name stands for, or "_". Case, punctuation and a last "id" don't count."""
-    keys = [re.sub(r"[\W_]", "", name.lower()).removesuffix("id") for name in names]
+    """The role that each name stands for, or "_".
+
+    Case, punctuation, a unit in brackets and a last "id" do not count.
+    """
+    keys = [_key(name) for name in names]
     roles = ["_"] * len(names)
     for role, spellings in _NAMES.items():
         if found := [keys.index(key) for key in spellings.split() if key in keys]:
             roles[found[0]], keys[found[0]] = role, ""  # "v" follows "u", or else "i" and "j".
     return roles
+
+
+def _key(name: str) -> str:
+    without_unit = re.sub(r"(?<=\w) *[(\[][^(\[]*[)\]]$", "", name.lower())
+    return re.sub(r"[\W_]", "", without_unit).removesuffix("id")
 
 
 def roles_by_name(names: Sequence[str]) -> tuple[str, ...] | None:

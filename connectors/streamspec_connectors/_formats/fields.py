@@ -18,11 +18,13 @@ BLANKS = ord(" ")
 """The separator that stands for any run of spaces and tabs."""
 NOT_PLAIN = np.uint64(2**64 - 1)
 """Stands in `Fields.numbers` for all but 1 to 19 digits without a leading zero."""
+QUOTED_BREAK = b"\r"
+"""Stands for a line break inside quotes. No line holds one otherwise."""
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _HASH, _PERCENT, _ZERO, _NINE = b'\t\n "#%09'
-_OPEN_QUOTE, _AFTER_QUOTE, _CONTROL = 1, 2, 3
+OPEN_QUOTE, _AFTER_QUOTE, _CONTROL = 1, 2, 3
 FLAWS = {
-    _OPEN_QUOTE: "a quote is not closed on this line",
+    OPEN_QUOTE: "a quote is not closed",
     _AFTER_QUOTE: 'text follows a closing quote; write a quote inside quotes as ""',
     _CONTROL: "the line holds a control character, so this may not be text",
 }
@@ -49,6 +51,8 @@ class Fields:
         texts = take(slices_of(self.text, self.bounds), 2 * which)  # Every other slice is a gap.
         if b'"' in self.text:
             texts = pc.replace_substring(texts, '""', '"', memory_pool=POOL)
+            if QUOTED_BREAK in self.text:
+                texts = pc.replace_substring(texts, QUOTED_BREAK, "\n", memory_pool=POOL)
         return texts
 
     def of_line(self, line: int) -> list[bytes]:
@@ -103,7 +107,7 @@ def _split(
                     at += one + np.uint64(text[at] == _QUOTE)
                 end = at
                 if text[at] == _NEWLINE:
-                    flaws[line] = _OPEN_QUOTE
+                    flaws[line] = OPEN_QUOTE
                     break
                 at += one
                 while text[at] == _SPACE and separator != BLANKS:

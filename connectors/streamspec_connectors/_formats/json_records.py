@@ -19,28 +19,29 @@ import pyarrow.json
 from streamspec.contracts import Batch, Description, ReadOptions, node_ids
 from streamspec_connectors._formats.arrow_arrays import POOL
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.record_shapes import NAMES, Unparsed, decode_values
+from streamspec_connectors._formats.limits import LATEST_TIME
+from streamspec_connectors._formats.record_shapes import NAMES, Names, Unparsed, decode_values
 
 _FEWEST_FOR_ARROW = 64
 _PARSED_TOGETHER = 256
 """Few enough that one broken record slows only its neighbours."""
 
 
-def decode_json(records: Sequence[bytes], options: ReadOptions) -> Decoded:
+def decode_json(records: Sequence[bytes], options: ReadOptions, names: Names = NAMES) -> Decoded:
     """Decode records that each hold one JSON value. A blank record is a fault."""
-    if len(records) >= _FEWEST_FOR_ARROW and (batch := _edge_objects(records, options)):
+    if len(records) >= _FEWEST_FOR_ARROW and (batch := _edge_objects(records, options, names)):
         return Decoded(batch, np.arange(len(batch), dtype=np.int64), (), Description())
     values: list[Any] = []
     for low in range(0, len(records), _PARSED_TOGETHER):
         part = records[low : low + _PARSED_TOGETHER]
-        values += _parse_together(part) or map(_parse, part)
-    return decode_values(values, options)
+        values += _parse_together(part) or map(parse_json, part)
+    return decode_values(values, options, names)
 
 
-def _edge_objects(records: Sequence[bytes], options: ReadOptions) -> Batch | None:
+def _edge_objects(records: Sequence[bytes], options: ReadOptions, names: Names) -> Batch | None:
     """Sound edge objects with the id types of the first, read by Arrow; else None."""
-    first = _parse(records[0])
-    if not isinstance(first, dict) or not any(name in first for name in NAMES["src"]):
+    first = parse_json(records[0])
+    if not isinstance(first, dict) or not any(name in first for name in names["src"]):
         return None
     block = b"\n".join(map(bytes.strip, records, [b" \t\r\n"] * len(records)))
     # "}\n{" cannot occur inside a JSON value. If every line break is one of these, each record
@@ -52,9 +53,9 @@ def _edge_objects(records: Sequence[bytes], options: ReadOptions) -> Batch | Non
         return None
     types = {"weight": pa.float64(), "time": pa.float64()}
     for role in ("src", "dst"):
-        textual = any(isinstance(first.get(name), str) for name in NAMES[role])
+        textual = any(isinstance(first.get(name), str) for name in names[role])
         types[role] = pa.string() if textual else pa.uint64()
-    schema = pa.schema([(name, types[role]) for role in NAMES for name in NAMES[role]])
+    schema = pa.schema([(name, types[role]) for role in names for name in names[role]])
     try:
         table = pyarrow.json.read_json(
             io.BytesIO(block),
@@ -64,13 +65,13 @@ def _edge_objects(records: Sequence[bytes], options: ReadOptions) -> Batch | Non
         )
     except (pa.ArrowException, OverflowError):
         return None
-    src, dst, weight, time = (pc.coalesce(*table.select(NAMES[role]).columns) for role in NAMES)
+    src, dst, weight, time = (pc.coalesce(*table.select(names[role]).columns) for role in names)
     if len(table) != len(records) or _lacks_an_id(src) or _lacks_an_id(dst):
         return None
     weights = np.array(weight.fill_null(1.0))
     with np.errstate(over="ignore"):
         times = time.to_numpy() * options.time_unit
-    if np.isinf(weights).any() or np.isinf(times).any():
+    if np.isinf(weights).any() or (np.abs(times) > LATEST_TIME).any():
         return None
     timed = time.null_count < len(table)
     return Batch(node_ids(src), node_ids(dst), weights, times if timed else None)
@@ -97,7 +98,8 @@ def _parse_together(records: Sequence[bytes]) -> list[Any] | None:
     return None
 
 
-def _parse(record: bytes) -> Any:
+def parse_json(record: bytes) -> Any:
+    """The value, or an `Unparsed`."""
     try:
         return json.loads(record.decode().removeprefix("\ufeff"))
     except json.JSONDecodeError as error:

@@ -10,7 +10,7 @@ from streamspec.contracts import ReadOptions
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.record_shapes import Unparsed, decode_values
 
-UNPACK_ERRORS = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
+UNPACK_ERRORS = (ValueError, TypeError, OverflowError, MemoryError, msgpack.UnpackException)
 
 # Timestamps become datetimes, which unlike numbers are not scaled by the time unit.
 _unpack = partial(msgpack.unpackb, timestamp=3, strict_map_key=False)

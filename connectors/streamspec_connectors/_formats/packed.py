@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Description, ReadOptions
 from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._formats.limits import LARGEST_DIMENSION, LATEST_TIME
 from streamspec_connectors._formats.msgpack_records import UNPACK_ERRORS
 
 VERSION = 1
@@ -97,8 +98,8 @@ def _batch(fields: dict[str, Any]) -> Batch:
         raise ValueError("has columns of unequal length")
     if weight is not None and not np.isfinite(weight).all():
         raise ValueError("has a weight that is not finite")
-    if time is not None and np.isinf(time).any():
-        raise ValueError("has an infinite time")
+    if time is not None and (np.abs(time) > LATEST_TIME).any():
+        raise ValueError("has a time that is not within the years up to 9999")
     return Batch(src, dst, np.ones(len(src)) if weight is None else weight, time)
 
 
@@ -119,5 +120,7 @@ def _description(fields: dict[str, Any]) -> Description:
         case None:
             return Description(**flags)
         case [rows, cols] if type(rows) is type(cols) is int and min(rows, cols) >= 0:
+            if max(rows, cols) > LARGEST_DIMENSION:
+                raise ValueError(f"declares more than {LARGEST_DIMENSION:.0e} rows or columns")
             return Description(**flags, shape=(rows, cols))
     raise ValueError('needs "shape" as [rows, columns]')

@@ -7,13 +7,16 @@ import math
 import reprlib
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamspec.contracts import node_ids
+from streamspec_connectors._formats.arrow_arrays import column_of
+from streamspec_connectors._formats.spelling import Spelling
+from streamspec_connectors._formats.times import parse_times, time_fault, to_seconds
 
 Causes = dict[int, str]
 """What is wrong with the values of a column, by position."""
@@ -30,25 +33,40 @@ def id_column(values: list[Any], role: str, causes: Causes) -> NDArray[np.uint64
 
 
 def weight_column(values: list[Any], causes: Causes) -> NDArray[np.float64]:
-    weights = _finite_numbers(values, 1.0)
+    weights = _finite_numbers(values)
     if weights is None:
         weights = np.array(_each(values, lambda value: _number(value, "weight"), causes), float)
     return weights
 
 
-def time_column(values: list[Any], unit: float, causes: Causes) -> NDArray[np.float64] | None:
-    if values.count(None) == len(values):
+def time_column(
+    values: list[Any], spelling: Spelling, causes: Causes
+) -> NDArray[np.float64] | None:
+    if (absent := values.count(None)) == len(values):
         return None
-    times = _finite_numbers(values, unit)
-    if times is None:
-        times = np.array(_each(values, lambda value: _seconds(value, unit), causes), float)
+    numbers = _finite_numbers(values)
+    written: list[int] = []
+    if numbers is None:
+        written = [at for at, value in enumerate(values) if isinstance(value, str | datetime)]
+        numbers = np.array(_each(values, _numeric_time, causes), float)
+    times = to_seconds(numbers, spelling)
+    if written:
+        times[written] = parse_times(column_of([_as_text(values[at]) for at in written]), spelling)
+    if len(unknown := np.flatnonzero(np.isnan(times))) > absent:
+        for at in unknown.tolist():
+            if values[at] is not None and at not in causes:
+                causes[at] = time_fault(_as_text(values[at]), spelling.dates)
     return times
 
 
-def _finite_numbers(values: list[Any], scale: float) -> NDArray[np.float64] | None:
+def _as_text(time: Any) -> bytes:
+    return str(time).encode(errors="replace")
+
+
+def _finite_numbers(values: list[Any]) -> NDArray[np.float64] | None:
     if set(map(type, values)) <= {int, float}:
-        with suppress(OverflowError), np.errstate(over="ignore"):
-            numbers = np.array(values, np.float64) * scale
+        with suppress(OverflowError):
+            numbers = np.array(values, np.float64)
             if np.isfinite(numbers).all():
                 return numbers
     return None
@@ -75,27 +93,17 @@ def _checked_id(value: Any, role: str) -> Any:
     return value
 
 
-def _number(value: Any, role: str, scale: float = 1.0) -> float:
+def _number(value: Any, role: str) -> float:
     if type(value) in (int, float):
         with suppress(OverflowError):
-            if math.isfinite(number := float(value) * scale):
+            if math.isfinite(number := float(value)):
                 return number
     raise ValueError(f"the {role} must be a finite number, not {_shown(value)}")
 
 
-def _seconds(value: Any, unit: float) -> float:
-    if value is None:
-        return math.nan
-    if isinstance(value, str):
-        try:
-            value = datetime.fromisoformat(value)
-        except ValueError:
-            raise ValueError(
-                f"the time must be a number or an ISO 8601 date, not {_shown(value)}"
-            ) from None
-    if isinstance(value, datetime):
-        return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
-    return _number(value, "time", unit)
+def _numeric_time(value: Any) -> float:
+    absent = value is None or isinstance(value, str | datetime)
+    return math.nan if absent else _number(value, "time")
 
 
 def _shown(value: Any) -> str:

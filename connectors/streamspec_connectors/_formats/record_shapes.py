@@ -1,5 +1,6 @@
 """The record shapes that JSON and msgpack share: an edge object, an edge array and a row."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from operator import itemgetter
@@ -15,8 +16,15 @@ from streamspec_connectors._formats.record_fields import (
     time_column,
     weight_column,
 )
+from streamspec_connectors._formats.spelling import Spelling
 
-NAMES = {"src": ("src", "i"), "dst": ("dst", "j"), "weight": ("weight", "delta"), "time": ("time",)}
+Names = Mapping[str, tuple[str, ...]]
+NAMES: Names = {
+    "src": ("src", "i"),
+    "dst": ("dst", "j"),
+    "weight": ("weight", "delta"),
+    "time": ("time",),
+}
 """The keys of each role in an edge object. Of two that are both present, the first counts."""
 
 _DEFAULTS = {"src": None, "dst": None, "weight": 1, "time": None}
@@ -38,15 +46,15 @@ class _Columns:
     faults: Causes = field(default_factory=dict)
 
 
-def decode_values(values: list[Any], options: ReadOptions) -> Decoded:
+def decode_values(values: list[Any], options: ReadOptions, names: Names = NAMES) -> Decoded:
     """The updates in parsed records, one value a record."""
-    columns = _uniform_edges(values, options) or _record_by_record(values, options)
+    columns = _uniform_edges(values, options, names) or _record_by_record(values, options, names)
     causes: Causes = {}
     batch = Batch(
         id_column(columns.roles["src"], "src", causes),
         id_column(columns.roles["dst"], "dst", causes),
         weight_column(columns.roles["weight"], causes),
-        time_column(columns.roles["time"], options.time_unit, causes),
+        time_column(columns.roles["time"], Spelling.of(options), causes),
     )
     records, faults = np.array(columns.records, np.int64), columns.faults
     if causes:
@@ -55,16 +63,16 @@ def decode_values(values: list[Any], options: ReadOptions) -> Decoded:
         good = ~np.isin(records, list(faults))
         batch, records = batch[good], records[good]
     first = next((value for index, value in enumerate(values) if index not in faults), None)
-    description = None if first is None else Description(graph=not _is_row(first))
+    description = None if first is None else Description(graph=not is_row(first))
     return Decoded(batch, records, sorted(faults.items()), description)
 
 
-def _uniform_edges(values: list[Any], options: ReadOptions) -> _Columns | None:
+def _uniform_edges(values: list[Any], options: ReadOptions, names: Names) -> _Columns | None:
     """The columns of records that all have the layout of the first, taken without a Python loop."""
-    if len(set(map(type, values))) != 1 or _is_row(values[0]):
+    if len(set(map(type, values))) != 1 or is_row(values[0]):
         return None
     with suppress(ValueError):
-        keys = _keys(values[0], options)
+        keys = _keys(values[0], options, names)
         if isinstance(values[0], dict):
             uniform = all(map(values[0].keys().__eq__, map(dict.keys, values)))
         else:
@@ -76,16 +84,16 @@ def _uniform_edges(values: list[Any], options: ReadOptions) -> _Columns | None:
     return None
 
 
-def _record_by_record(values: list[Any], options: ReadOptions) -> _Columns:
+def _record_by_record(values: list[Any], options: ReadOptions, names: Names) -> _Columns:
     columns = _Columns()
     for index, value in enumerate(values):
         try:
-            if _is_row(value):
+            if is_row(value):
                 for role, entries in _row(value).items():
                     columns.roles[role] += entries
                 columns.records += [index] * len(value["cols"])
             else:
-                keys = _keys(value, options)
+                keys = _keys(value, options, names)
                 for role, column in columns.roles.items():
                     column.append(value[keys[role]] if role in keys else _DEFAULTS[role])
                 columns.records.append(index)
@@ -94,8 +102,8 @@ def _record_by_record(values: list[Any], options: ReadOptions) -> _Columns:
     return columns
 
 
-def _is_row(value: Any) -> bool:
-    return type(value) is dict and "row" in value and "src" not in value and "i" not in value
+def is_row(value: Any) -> bool:
+    return type(value) is dict and "row" in value and not value.keys() & {"src", "i", "col"}
 
 
 def _row(value: dict[str, Any]) -> dict[str, list[Any]]:
@@ -108,11 +116,11 @@ def _row(value: dict[str, Any]) -> dict[str, list[Any]]:
     return {"src": rows, "dst": cols, "weight": weights, "time": times}
 
 
-def _keys(value: Any, options: ReadOptions) -> dict[str, Any]:
+def _keys(value: Any, options: ReadOptions, names: Names) -> dict[str, Any]:
     """The key or index of each role that an edge record has."""
     keys: dict[str, Any]
     if type(value) is dict:
-        keys = {role: key for role, names in NAMES.items() for key in names[::-1] if key in value}
+        keys = {role: key for role in names for key in names[role][::-1] if key in value}
     elif type(value) is list:
         if options.columns is None and len(value) > len(NAMES):
             raise ValueError(f"the array has {len(value)} items; name them with --columns")

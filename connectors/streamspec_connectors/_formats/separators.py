@@ -5,16 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec_connectors._formats.arrow_arrays import matches, replace, slices_of
+from streamspec_connectors._formats.arrow_arrays import column_of, matches, replace
 from streamspec_connectors._formats.fields import BLANKS
 
 # The first rule that matches decides. Where none does, blanks part the fields.
 _RULES = (
     (" ", r"^[-+.\deE\s]*$"),  # Numbers hold no blanks, so spaces and tabs may mix.
     (" ", r"^\s*-?\d+ +-?\d+\s"),  # The comma in "1 2 0,5" parts nothing,
+    (" ", r"^\s*[^\s,;]+ +[^\s,;]+ +-?\d+,\d+\s*$"),  # nor does that in "a b 0,5",
     (" ", r"^\s*\S+ \S+ \{"),  # and nor does one in the attributes that NetworkX writes.
     ("\t", r"[^,;|\s] *\t\s*[^,;|\s]"),
-    (";", r"^[^,]*;"),
+    (";", r"^[^,]*;|^[^;]*;[^,]*;"),
     (",", r","),
     ("|", r"^\s*[^\s|]+\s*\|\s*[^\s|]+\s*(\||$)"),  # But "gi|12 gi|34" is two names.
 )
@@ -26,7 +27,7 @@ def find_separators(lines: Sequence[bytes]) -> NDArray[np.uint8]:
     text = b"".join(lines)
     if not any(mark in text for mark in b"\t;,|"):
         return separators
-    column = slices_of(text, np.cumsum([0, *map(len, lines)], dtype=np.int64))
+    column = column_of(lines)
     if b'"' in text:
         column = replace(column, r'"[^"]*"', "q")
     if b"#" in text or b"%" in text:

@@ -8,6 +8,7 @@ from streamspec_connectors._formats.column_names import ROLES
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.fields import split_fields
 from streamspec_connectors._formats.separators import find_separators
+from streamspec_connectors._formats.spelling import Spelling
 from streamspec_connectors._formats.text_table import TextTable
 
 # A CSV file that is piped into a topic brings its header along.
@@ -29,7 +30,7 @@ def decode_lines(lines: Sequence[bytes], options: ReadOptions) -> Decoded:
         expected=f"the columns are {','.join(roles)}; name others with --columns",
     )
     table.faults |= faults
-    batch = table.updates(roles, options.time_unit)
+    batch = table.updates(roles, Spelling.of(options))
     return table.decoded(batch, Description(weighted="weight" in roles))
 
 

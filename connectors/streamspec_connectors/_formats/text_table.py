@@ -1,6 +1,5 @@
 """Split lines to columns of updates, with a cause for each line that is bad."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +11,10 @@ from streamspec.contracts import Batch, Description, node_ids
 from streamspec_connectors._formats.arrow_arrays import POOL, cast, matches, replace
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.fields import FLAWS, NOT_PLAIN, Fields
-from streamspec_connectors._formats.text_values import parse_numbers, parse_times, shown
+from streamspec_connectors._formats.numbers import parse_numbers, weight_fault
+from streamspec_connectors._formats.shown import shown
+from streamspec_connectors._formats.spelling import Spelling
+from streamspec_connectors._formats.times import parse_times, time_fault, to_seconds
 
 
 class TextTable:
@@ -33,12 +35,13 @@ class TextTable:
             miscount = f"the line has {count} field{'s' * (count != 1)}, but {expected}"
             self.faults[line] = FLAWS.get(flaw, miscount)
 
-    def updates(self, roles: Sequence[str], time_unit: float) -> Batch:
+    def updates(self, roles: Sequence[str], spelling: Spelling) -> Batch:
         """One update a line. A line that ends early has weight 1 and no time."""
         src, dst = (self.ids(roles.index(role), role) for role in ("src", "dst"))
-        weight = self.weights(roles.index("weight")) if "weight" in roles else np.ones(len(src))
-        time = self.times(roles.index("time"), time_unit) if "time" in roles else None
-        return Batch(src, dst, weight, time)
+        time = self.times(roles.index("time"), spelling) if "time" in roles else None
+        if "weight" not in roles:
+            return Batch(src, dst, np.ones(len(src)), time)
+        return Batch(src, dst, self.weights(roles.index("weight"), spelling.decimal), time)
 
     def ids(self, column: int, role: str) -> NDArray[np.uint64]:
         ids = self.fields.numbers[self._firsts + column]
@@ -62,13 +65,28 @@ class TextTable:
         )
         return indices
 
-    def weights(self, column: int) -> NDArray[np.float64]:
-        return self._numbers(column, 1.0, 1.0, parse_numbers, _bad_weight)
+    def require(self, column: int, letter: bytes) -> None:
+        """The column must hold this one letter."""
+        starts, ends = (self.fields.bounds[2 * (self._firsts + column) + side] for side in (0, 1))
+        found = np.frombuffer(self.fields.text, np.uint8)[starts]
+        wrong = np.flatnonzero((found != letter[0]) | (ends - starts != 1))
+        self._refuse(column, wrong, lambda text: f"expected {shown(letter)}, not {shown(text)}")
 
-    def times(self, column: int, unit: float) -> NDArray[np.float64] | None:
+    def weights(self, column: int, mark: str | None = None) -> NDArray[np.float64]:
+        return self._numbers(
+            column, 1.0, lambda plain: plain, lambda t: parse_numbers(t, mark), weight_fault
+        )
+
+    def times(self, column: int, spelling: Spelling) -> NDArray[np.float64] | None:
         if not (self._counts > column).any():
             return None
-        return self._numbers(column, np.nan, unit, lambda t: parse_times(t, unit), _bad_time)
+        return self._numbers(
+            column,
+            np.nan,
+            lambda plain: to_seconds(plain, spelling),
+            lambda texts: parse_times(texts, spelling),
+            lambda text: time_fault(text, spelling.dates),
+        )
 
     def texts(self, column: int, rows: NDArray[np.int64]) -> Any:
         return self.fields.texts(self._firsts[rows] + column)
@@ -86,17 +104,21 @@ class TextTable:
         self,
         column: int,
         absent: float,
-        scale: float,
+        convert: Callable[[NDArray[np.uint64]], NDArray[Any]],
         parse: Callable[[Any], NDArray[np.float64]],
         cause: Callable[[bytes], str],
     ) -> NDArray[np.float64]:
-        values = np.full(len(self.lines), absent)
+        """`convert` takes the plain integers, and `parse` the texts of all others."""
         rows = np.flatnonzero(self._counts > column)
         plain = self.fields.numbers[self._firsts[rows] + column]
-        values[rows] = plain * scale
-        if len(spelled := rows[plain == NOT_PLAIN]):
-            values[spelled] = parsed = parse(self.texts(column, spelled))
-            self._refuse(column, spelled[~np.isfinite(parsed)], cause)
+        found = convert(plain).astype(np.float64, copy=False)
+        if len(spelled := np.flatnonzero(plain == NOT_PLAIN)):
+            found[spelled] = parse(self.texts(column, rows[spelled]))
+        self._refuse(column, rows[~np.isfinite(found)], cause)
+        if len(rows) == len(self.lines):
+            return found
+        values = np.full(len(self.lines), absent)
+        values[rows] = found
         return values
 
     def _refuse(self, column: int, rows: NDArray[np.int64], cause: Callable[[bytes], str]) -> None:
@@ -104,16 +126,3 @@ class TextTable:
             texts = self.texts(column, rows).to_pylist()
             for line, text in zip(self.lines[rows].tolist(), texts, strict=True):
                 self.faults.setdefault(line, cause(text))
-
-
-def _bad_weight(text: bytes) -> str:
-    cause = f"the weight must be a finite number, not {shown(text)}"
-    if re.fullmatch(rb"[-+]?[\d.]+,[\d,.]+", text):
-        return f"{cause}; write it with a decimal point and no commas"
-    if re.match(rb"\d+[-/]\d+[-/]\d", text):
-        return f"{cause}; if the column holds times, say so with --columns src,dst,time"
-    return cause
-
-
-def _bad_time(text: bytes) -> str:
-    return f"the time must be a number or an ISO 8601 date such as 2024-01-31, not {shown(text)}"

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Set
 import numpy as np
 
 from streamspec.contracts import Connector, ReadOptions, Source
+from streamspec_connectors._formats.paths import as_paths
 from streamspec_connectors._memory.graphs import GraphSource
 from streamspec_connectors._memory.matrices import DenseSource, SparseSource
 from streamspec_connectors._memory.tables import array_source, arrow_source, frame_source
@@ -19,7 +20,7 @@ class MemoryConnector(Connector):
     fallback = True
 
     def source(self, location: object, options: ReadOptions) -> Source | None:
-        if isinstance(location, str | bytes | os.PathLike):
+        if isinstance(location, str | bytes | os.PathLike) or as_paths(location):
             return None
         if _is_a(location, "scipy.sparse", "sparray", "spmatrix"):
             return SparseSource(location, options)

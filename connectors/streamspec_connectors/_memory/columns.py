@@ -13,7 +13,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, InputError, node_ids
-from streamspec_connectors._formats.text_values import parse_times
+from streamspec_connectors._formats.spelling import Spelling
+from streamspec_connectors._formats.times import parse_times, to_seconds
 
 _BAD_VALUE = (ValueError, TypeError, OverflowError, pa.ArrowException)
 _ID = "an integer or a string"
@@ -21,11 +22,11 @@ _EXPECTED = {
     "src": _ID,
     "dst": _ID,
     "weight": "a finite real number",
-    "time": "a finite number, a datetime or an ISO 8601 date",
+    "time": "a finite number, a datetime or an ISO 8601 date up to the year 9999 (see --time-unit)",
 }
 
 
-def to_batch(columns: Mapping[str, Any], time_unit: float, place: Callable[[int], str]) -> Batch:
+def to_batch(columns: Mapping[str, Any], spelling: Spelling, place: Callable[[int], str]) -> Batch:
     """`columns` are by role, and `place` says where the row at a position is, for a message."""
 
     def convert(role: str, conversion: Callable[[Any], NDArray[Any]]) -> NDArray[Any]:
@@ -33,14 +34,21 @@ def to_batch(columns: Mapping[str, Any], time_unit: float, place: Callable[[int]
         with suppress(*_BAD_VALUE):
             return conversion(values)
         row = _first_bad_row(values, conversion)
-        value = values[row].as_py() if isinstance(values, pa.Array) else values[row]
-        shown = "missing or NaN" if value is None else reprlib.repr(value)
+        shown = _shown(values[row])
         raise InputError(f"{place(row)}: the {role} is {shown}, but must be {_EXPECTED[role]}.")
 
     src, dst = convert("src", node_ids), convert("dst", node_ids)
     weight = convert("weight", _finite) if "weight" in columns else np.ones(len(src))
-    time = convert("time", lambda t: _seconds(t, time_unit)) if "time" in columns else None
+    time = convert("time", lambda t: _seconds(t, spelling)) if "time" in columns else None
     return Batch(src, dst, weight, time)
+
+
+def _shown(value: Any) -> str:
+    try:
+        value = value.as_py() if isinstance(value, pa.Scalar) else value
+    except (*_BAD_VALUE, KeyError):  # Python has no such date, or no such time zone.
+        return "out of range"
+    return "missing or NaN" if value is None else reprlib.repr(value)
 
 
 def _first_bad_row(values: Any, conversion: Callable[[Any], object]) -> int:
@@ -69,7 +77,7 @@ def _finite(values: Any) -> NDArray[np.float64]:
     return numbers
 
 
-def _seconds(values: Any, unit: float) -> NDArray[np.float64]:
+def _seconds(values: Any, spelling: Spelling) -> NDArray[np.float64]:
     """A missing time is NaN, as in a batch."""
     if not isinstance(values, pa.Array):
         if any(issubclass(kind, str | date | np.datetime64) for kind in set(map(type, values))):
@@ -82,11 +90,11 @@ def _seconds(values: Any, unit: float) -> NDArray[np.float64]:
     present, kind = values.drop_null(), values.type
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         since = present.to_numpy(zero_copy_only=False) - np.datetime64(0, "s")
-        known = since / np.timedelta64(1, "s")
+        known = to_seconds(since / np.timedelta64(1, "s"), Spelling())
     elif "string" in str(kind):
-        known = parse_times(present.cast(pa.large_binary()), unit)
+        known = parse_times(present.cast(pa.large_binary()), spelling)
     else:
-        known = _finite(present) * unit
+        known = to_seconds(_finite(present), spelling)
     seconds = np.full(len(values), np.nan)
     seconds[values.is_valid().to_numpy(zero_copy_only=False)] = _finite(known)
     return seconds

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamspec.contracts import Batch, Description, InputError, ReadOptions, node_ids
+from streamspec_connectors._formats.spelling import Spelling
 from streamspec_connectors._memory.columns import to_batch
 from streamspec_connectors._memory.source import MemorySource
 from streamspec_connectors._ranges import Batches
@@ -36,7 +37,7 @@ class GraphSource(MemorySource):
         if self._numbers is not None:
             src, dst = (list(map(self._numbers.__getitem__, ends)) for ends in (src, dst))
         columns = {"src": src, "dst": dst, "weight": weight}
-        batch = to_batch(columns, 1.0, lambda row: f"Edge {reprlib.repr(edges[row][:2])}")
+        batch = to_batch(columns, Spelling(), lambda row: f"Edge {reprlib.repr(edges[row][:2])}")
         if not self.description.mirrored:
             return batch
         return Batch(

@@ -32,7 +32,7 @@ class SparseSource(MemorySource):
                 first, min(first + self.batch_size, matrix.nnz), dtype=matrix.indptr.dtype
             )
             rows = np.searchsorted(matrix.indptr, at, side="right") - 1
-            yield _entries(rows, matrix.indices[at], matrix.data[at], self.description)
+            yield matrix_entries(rows, matrix.indices[at], matrix.data[at], self.description)
 
 
 class DenseSource(MemorySource):
@@ -54,7 +54,7 @@ class DenseSource(MemorySource):
             for left in range(0, width, self.batch_size):
                 block = self._matrix[top : top + step, left : left + self.batch_size]
                 rows, cols = np.nonzero(block)
-                yield _entries(rows + top, cols + left, block[rows, cols], self.description)
+                yield matrix_entries(rows + top, cols + left, block[rows, cols], self.description)
 
 
 def _check_form(matrix: Any) -> None:
@@ -67,7 +67,7 @@ def _check_form(matrix: Any) -> None:
         )
 
 
-def _entries(
+def matrix_entries(
     rows: NDArray[Any], cols: NDArray[Any], values: NDArray[Any], description: Description
 ) -> Batch:
     sound = np.isfinite(values) & np.isreal(values)

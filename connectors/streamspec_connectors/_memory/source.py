@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 
 from streamspec.contracts import Chunk, Description, ReadOptions, Source
+from streamspec_connectors._formats.spelling import Spelling
 from streamspec_connectors._ranges import Batches, chunks_in_range
 
 # An update takes 32 bytes in a chunk, and several hundred as a tuple of Python objects.
@@ -11,12 +12,17 @@ _BYTES_PER_UPDATE = 512
 _LONGEST_BATCH = 1 << 16
 
 
+def batch_size(options: ReadOptions) -> int:
+    return min(max(options.memory // _BYTES_PER_UPDATE, 1), _LONGEST_BATCH)
+
+
 class MemorySource(Source):
     def __init__(self, name: str, description: Description, options: ReadOptions) -> None:
         self.name = name
         self.description = description
         self.options = options
-        self.batch_size = min(max(options.memory // _BYTES_PER_UPDATE, 1), _LONGEST_BATCH)
+        self.spelling = Spelling.of(options)
+        self.batch_size = batch_size(options)
 
     @abstractmethod
     def batches(self) -> Batches:

@@ -24,9 +24,7 @@ class TableSource(MemorySource):
         options: ReadOptions,
     ) -> None:
         """`column` gives some rows of one column, and `dated` says which hold datetimes."""
-        if sum(dated) == 1:
-            names = ["time" if is_time else n for n, is_time in zip(names, dated, strict=True)]
-        self._positions = table_roles(names, options)
+        self._positions = table_roles(names, options, dated)
         self._length, self._column = length, column
         super().__init__("table", Description(weighted="weight" in self._positions), options)
 
@@ -37,7 +35,11 @@ class TableSource(MemorySource):
     def _batch(self, first: int) -> Batch:
         rows = slice(first, first + self.batch_size)
         columns = {role: self._column(at, rows) for role, at in self._positions.items()}
-        return to_batch(columns, self.options.time_unit, lambda row: f"Row {first + row}")
+        return to_batch(columns, self.spelling, lambda row: f"Row {first + row}")
+
+
+def dated_columns(schema: Any) -> list[bool]:
+    return [pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in schema.types]
 
 
 def arrow_source(data: Any, options: ReadOptions) -> TableSource:
@@ -46,7 +48,7 @@ def arrow_source(data: Any, options: ReadOptions) -> TableSource:
         table = pa.table(data)
     except (pa.ArrowException, TypeError, ValueError):
         raise InputError(f"A {type(data).__name__} is not a table of updates.") from None
-    dated = [pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in table.schema.types]
+    dated = dated_columns(table.schema)
 
     def column(at: int, rows: slice) -> Any:
         return table.column(at)[rows].combine_chunks()

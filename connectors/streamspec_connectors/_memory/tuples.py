@@ -59,7 +59,7 @@ class TupleSource(MemorySource):
             for role, at in self._positions.items()
             if at < longest
         }
-        return to_batch(columns, self.options.time_unit, lambda row: f"Row {first + row}")
+        return to_batch(columns, self.spelling, lambda row: f"Row {first + row}")
 
     def _settle_roles(self, first: Any) -> None:
         names = self.options.columns or getattr(first, "_fields", None)

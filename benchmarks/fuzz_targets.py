@@ -1,0 +1,153 @@
+"""What each parser must do with any bytes, and sound inputs for a fuzzer to start from."""
+
+import io
+import json
+import zipfile
+from itertools import pairwise
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import scipy.io
+from scipy import sparse
+
+from streamspec.contracts import Batch, Description, InputError, ReadOptions
+from streamspec_connectors._files import FileConnector
+from streamspec_connectors._formats.limits import LATEST_TIME
+from streamspec_connectors._formats.packed import encode_packed
+from streamspec_connectors._formats.topic_records import decode_records
+from tests.connectors import writers
+
+BETWEEN = b"\xc1\xc1"
+"""Parts the records of a topic, or the arrays of an .npz file, within one input."""
+_NPZ_NAMES = ("format", "shape", "data", "indices", "indptr", "row", "col", "offsets")
+
+
+def check_file(data: bytes, folder: Path) -> None:
+    """A file is read or refused in inert words, and the size of the blocks changes no update."""
+    (path := folder / "input").write_bytes(data)
+    batches = []
+    for memory in [1 << 16, 1 << 26][: 1 + (len(data) > 1024)]:
+        try:
+            chunks = FileConnector().source(path, ReadOptions(memory=memory)).read({})
+            batches.append(_checked(Batch.concatenate([chunk.batch for chunk in chunks])))
+        except InputError as error:
+            if not str(error).isprintable():
+                raise AssertionError(repr(str(error))) from None
+    if len(batches) == 2:
+        np.testing.assert_equal(_columns(batches[0]), _columns(batches[1]))
+
+
+def check_npz(data: bytes, folder: Path) -> None:
+    """The arrays are zipped here, since a checksum would turn away every changed archive."""
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, content in zip(_NPZ_NAMES, data.split(BETWEEN), strict=False):
+            archive.writestr(f"{name}.npy", content)
+    check_file(file.getvalue(), folder)
+
+
+def check_topic(data: bytes, folder: Path) -> None:
+    """Nothing is raised, and a record gives the same alone as among others."""
+    records = data.split(BETWEEN)[:3]
+    copies = 64 if data.startswith(b"{") else 1  # So many take the route through Arrow.
+    together = decode_records(records * copies, ReadOptions())
+    faults = dict(together.faults)
+    assert all(map(str.isprintable, faults.values()))
+    for index, record in enumerate(records):
+        alone = decode_records([record], ReadOptions())
+        assert bool(alone.faults) == (index in faults)
+        among = _checked(together.batch)[together.records == index]
+        np.testing.assert_equal(_columns(alone.batch), _columns(among))
+
+
+def _checked(batch: Batch) -> Batch:
+    assert batch.src.dtype == batch.dst.dtype == np.uint64
+    assert len(set(map(len, _columns(batch)))) == 1
+    assert np.isfinite(batch.weight).all()
+    assert batch.time is None or not (np.abs(batch.time) > LATEST_TIME).any()
+    return batch
+
+
+def _columns(batch: Batch) -> tuple:
+    times = np.full(len(batch), np.nan) if batch.time is None else batch.time
+    return batch.src, batch.dst, batch.weight, times
+
+
+_SMALL = sparse.csr_array([[0, 1.5, 0], [-2, 0, 1234.25], [0, 7, 0]])
+_LARGE = sparse.csr_array(np.arange(1, 122).reshape(11, 11) / 4)
+_TIMES = ("1706704205000", "2024-01-31T12:30:05+01:00", "1/31/24 1:30 PM", "31 Jan 2024", "45322.5")
+
+
+def _written(*words: str, without: tuple[str, ...] = ()) -> list[bytes]:
+    formats = writers.TEXT_FORMATS | writers.STREAM_FORMATS | writers.SEEKING_FORMATS
+    names = [name for name in formats if any(word in name for word in words)]
+    names += [name for name in writers.TEXT_FORMATS if without and not name.startswith(without)]
+    contents = [formats[name](matrix) for name in names for matrix in (_SMALL, _LARGE)]
+    return [each.encode() if isinstance(each, str) else each for each in contents]
+
+
+def _tables() -> list[bytes]:
+    timed = [f'src;dst;weight;date\n1;"a b";1,5;{time}\n'.encode() for time in _TIMES]
+    others = ("DIMACS", "LIBSVM", "Matrix", "JSON", "indented", "jq", "NetworkX")
+    return [*_written(without=others), *timed, b"% bip positive\n1 1\n", b"3 3 1\n1 1 1\n"]
+
+
+def _markets() -> list[bytes]:
+    seeds = _written("Matrix")
+    for symmetry, matrix in ("symmetric", _SMALL + _SMALL.T), ("skew-symmetric", _SMALL - _SMALL.T):
+        for form in matrix, matrix.toarray():
+            scipy.io.mmwrite(file := io.BytesIO(), form, symmetry=symmetry)
+            seeds.append(file.getvalue())
+    return [*seeds, b"%%MatrixMarket matrix coordinate pattern symmetric\n2 2 1\n2 1\n"]
+
+
+def _arrays() -> list[bytes]:
+    seeds = []
+    for content in _written("npz")[::2]:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        stored = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+        seeds.append(BETWEEN.join(stored.get(name, b"") for name in _NPZ_NAMES))
+    return seeds
+
+
+def _containers() -> list[bytes]:
+    packed = [pack(b"1 2 0.5\n") for pack in writers.PACKINGS]
+    encoded = ["é b\n".encode(encoding) for encoding in writers.ENCODINGS]
+    return [*packed, *encoded, *_written("Parquet", "Arrow")[::2]]
+
+
+def _records(dump) -> list[bytes]:
+    values = [[1, "a", 0.5, 9], {"row": 1, "cols": [1, "b"], "values": [2, 0.5]}, {"i": -1, "j": 2}]
+    values += [{"src": "a", "dst": 2, "weight": 0.5, "time": time} for time in (9, *_TIMES)]
+    records = list(map(dump, values))
+    return [*records, *map(BETWEEN.join, pairwise(records))]
+
+
+def _lines() -> list[bytes]:
+    lines = [b"1 2", b'"a ""b""";c;1D+2 # note', *(f"a,b,.5,{time}".encode() for time in _TIMES)]
+    return [*lines, *map(BETWEEN.join, pairwise(lines))]
+
+
+def _packed() -> list[bytes]:
+    ids = np.array([1, 2**40], np.uint64)
+    batch = Batch(ids, ids % 7, np.array([0.1, -2]), np.array([1.7e9, np.nan]))
+    return [
+        encode_packed(batch, Description(shape=(3, 3), graph=False)),
+        encode_packed(batch[:1], Description()),
+    ]
+
+
+TARGETS = {
+    "tables": (check_file, _tables),
+    "matrix-market": (check_file, _markets),
+    "dimacs": (check_file, lambda: [*_written("DIMACS"), b"p tw 3 1\n1 2\n", b"p ocr 1 1 1\n1 2"]),
+    "networkx-libsvm": (check_file, lambda: _written("NetworkX", "LIBSVM")),
+    "json-file": (check_file, lambda: _written("JSON", "jq")),
+    "msgpack-file": (check_file, lambda: _written("msgpack") + _records(msgpack.packb) + _packed()),
+    "npz": (check_npz, _arrays),
+    "containers": (check_file, _containers),
+    "text-record": (check_topic, _lines),
+    "json-record": (check_topic, lambda: _records(lambda value: json.dumps(value).encode())),
+    "msgpack-record": (check_topic, lambda: _records(msgpack.packb)),
+    "packed": (check_topic, _packed),
+}

@@ -1,0 +1,83 @@
+"""Compressed streams, unpacked a piece at a time so that no ratio of compression grows memory."""
+
+import bz2
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.pieces import PieceReader, Pieces
+from streamspec_connectors._formats.limits import LARGEST_WINDOW
+
+
+class _Gunzip:
+    """zlib with the interface that the decompressors of bz2 and lzma share."""
+
+    def __init__(self) -> None:
+        self._zlib = zlib.decompressobj(zlib.MAX_WBITS | 16)
+
+    def decompress(self, data: bytes, most: int) -> bytes:
+        return self._zlib.decompress(self._zlib.unconsumed_tail + data, most)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._zlib, name)
+
+
+_COMPRESSIONS: tuple[tuple[str, bytes, Callable[[], Any]], ...] = (
+    ("gzip", rb"\x1f\x8b", _Gunzip),
+    ("xz", rb"\xfd7zXZ", partial(lzma.LZMADecompressor, memlimit=LARGEST_WINDOW)),
+    ("bzip2", rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor),
+)
+_ZSTD = rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"
+
+
+def decompressed(start: bytes, pieces: Pieces, size: int, messages: Messages) -> Pieces | None:
+    """None if `pieces`, which begin with `start`, are not compressed."""
+    for name, magic, decompressor in _COMPRESSIONS:
+        if re.match(magic, start):
+            return _streams(pieces, name, decompressor, size, messages)
+    return _zstd_frames(pieces, size, messages) if re.match(_ZSTD, start) else None
+
+
+def _streams(
+    pieces: Pieces, name: str, new_decompressor: Callable[[], Any], size: int, messages: Messages
+) -> Pieces:
+    # Not lzma.open or bz2.open: they end in silence at a damaged stream that follows a sound one.
+    decompressor = None
+    for data in pieces:
+        while decompressor is not None or (data := data.lstrip(b"\0")):  # Zeros may pad a stream.
+            decompressor = decompressor or new_decompressor()
+            try:
+                text, data = decompressor.decompress(data, size), b""
+            except (OSError, zlib.error, lzma.LZMAError) as error:
+                raise messages.error(_cause(name, str(error))) from None
+            if text:
+                yield text
+            if decompressor.eof:
+                data, decompressor = decompressor.unused_data, None
+            elif not text:
+                break
+    if decompressor is not None:
+        raise messages.error(_cause(name, "truncated"))
+
+
+def _zstd_frames(pieces: Pieces, size: int, messages: Messages) -> Pieces:
+    # Unlike the zstandard package, Arrow both bounds its output and notices a missing end.
+    try:
+        with pa.CompressedInputStream(PieceReader(pieces), "zstd") as stream:
+            yield from iter(partial(stream.read, size), b"")
+    except (OSError, pa.ArrowException) as error:
+        raise messages.error(_cause("zstd", str(error))) from None
+
+
+def _cause(name: str, error: str) -> str:
+    if "truncated" in error.lower():
+        return f"the {name} data is cut short; get a complete copy"
+    if "memory" in error.lower():
+        return f"the {name} data needs a window above {LARGEST_WINDOW >> 20} MiB; unpack it first"
+    return f"the {name} data is corrupt; get a new copy"

@@ -1,0 +1,72 @@
+"""How the lines of one edge list are parted into fields."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamspec_connectors._files.format import Unfinished
+from streamspec_connectors._files.quoted_breaks import join_quoted_breaks
+from streamspec_connectors._formats.fields import BLANKS, OPEN_QUOTE, Fields, split_fields
+from streamspec_connectors._formats.separators import find_separators
+
+_NAMES = {BLANKS: "edge list", ord("\t"): "TSV", ord(","): "CSV"}
+_NUMBERS = re.compile(rb"\s*-?\d+[ \t,;|]+-?\d[-+.\deE \t,;|]*")
+_MIXED = re.compile(rb"\s*-?\d+([,;] ?-?\d+[ \t]+[-+.\deE \t]*\d|[ \t]+-?\d+[,;] ?[-+.\deE]+)\s*")
+_TO_BLANKS = bytes.maketrans(b",;", b"  ")
+_DATE_AND_CLOCK = re.compile(rb"\s\d+[-/.]\d+[-/.]\d+ \d\d?:\d\d")
+_BEFORE_CLOCK = re.compile(rb"(?<=\d) (?=\d\d?:\d\d)")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: int
+    mixed: bool = False
+    """Commas and semicolons part numbers as blanks do, as in "1,2 0.5"."""
+    bare_clocks: bool = False
+    """A date and its time of day stand between blanks without quotes."""
+
+    @staticmethod
+    def of(lines: Sequence[bytes], columns: Sequence[str] | None) -> "Dialect":
+        if all(map(_MIXED.fullmatch, lines)):
+            return Dialect(BLANKS, mixed=True)
+        separator = int(find_separators(lines[:1])[0])
+        if separator == ord("\t") and _is_aligned_by_tabs(lines, len(columns or ())):
+            separator = BLANKS
+        bare = separator == BLANKS and any(map(_DATE_AND_CLOCK.search, lines))
+        return Dialect(separator, bare_clocks=bare)
+
+    @property
+    def name(self) -> str:
+        return _NAMES.get(self.separator, f"CSV with {chr(self.separator)!r}")
+
+    def split(self, text: bytes, *, more_follows: bool = True) -> Fields:
+        """Raises Unfinished if the text ends inside quotes that what follows could close."""
+        if self.mixed:
+            text = text.translate(_TO_BLANKS)
+        if self.bare_clocks:
+            text = _BEFORE_CLOCK.sub(b"T", text)
+        fields = split_fields(text, self.separator)
+        if self.separator != BLANKS and OPEN_QUOTE in fields.flaws:
+            text, unfinished = join_quoted_breaks(text, self.separator)
+            if unfinished is not None and more_follows:
+                raise Unfinished(unfinished)
+            fields = split_fields(text, self.separator)
+        return fields
+
+    def split_strays(self, fields: Fields) -> Fields:
+        """Lines that lack the separator get their own, if they are numbers and so no remark."""
+        lines = fields.text.split(b"\n")[:-1]
+        strays = np.flatnonzero(fields.counts == 1).tolist()
+        strays = [at for at in strays if _NUMBERS.fullmatch(lines[at])]
+        separators = np.full(len(lines), self.separator, np.uint8)
+        separators[strays] = find_separators([lines[at] for at in strays])
+        return split_fields(fields.text, separators)
+
+
+def _is_aligned_by_tabs(lines: Sequence[bytes], fewest: int) -> bool:
+    """Whether runs of tabs and spaces line the columns up, rather than hold empty cells."""
+    widths = {len(line.split()) for line in lines}
+    cells = len(list(filter(bytes.strip, lines[0].split(b"\t"))))
+    return widths == {cells} and cells >= fewest and any(b"\t\t" in line.strip() for line in lines)

@@ -1,0 +1,105 @@
+"""JSON records in one array, or each over several lines. The whole is never held in memory."""
+
+import re
+from codecs import BOM_UTF8
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec.contracts import ReadOptions, kernel
+from streamspec_connectors._files.format import StreamFormat
+from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.pieces import Pieces
+from streamspec_connectors._files.records import SAMPLE, RecordLayout
+from streamspec_connectors._formats.json_records import decode_json, parse_json
+from streamspec_connectors._formats.limits import longest_record
+from streamspec_connectors._ranges import Batches
+
+# An array of records, or a first line that does not hold exactly one record.
+START = re.compile(
+    rb"(\xef\xbb\xbf)?\s*(\[\s*[\[{\]]|[\[{][ \t]*[\r\n]"
+    rb'|\{\s*"[^\r\n]*?([,:\[{][ \t]*[\r\n]|\} *\{"))'
+)
+_ARRAY = re.compile(rb"\s*\[(?=\s*[\[{\]])")
+_ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
+_SPACE, _QUOTE, _COMMA, _BACKSLASH, _OPEN_ARRAY, _CLOSE_ARRAY, _OPEN, _CLOSE = b' ",\\[]{}'
+
+
+class JsonDocument(StreamFormat):
+    def __init__(self, options: ReadOptions, messages: Messages) -> None:
+        self._options, self._messages = options, messages
+        self._layout: RecordLayout | None = None
+
+    def batches(self, pieces: Pieces) -> Batches:
+        for text, line, starts, ends in self._spans(pieces):
+            flat = text.translate(_ONE_LINE)
+            records = list(map(flat.__getitem__, map(slice, starts, ends)))
+            if self._layout is None:
+                sample = list(map(parse_json, records[:SAMPLE]))
+                self._layout = RecordLayout("JSON", sample, self._options, self._messages)
+                self.description = self._layout.description
+            decoded = decode_json(records, self._layout.options, self._layout.names)
+            for at, cause in decoded.faults[:1]:
+                yield decoded.batch[decoded.records < at]
+                raise self._messages.error(cause, line + text.count(b"\n", 0, starts[at]))
+            yield decoded.batch
+
+    def _spans(self, pieces: Pieces) -> Iterator[tuple[bytes, int, list[int], list[int]]]:
+        """Text, the number of its first line, and where whole records start and end in it."""
+        longest = longest_record(self._options)
+        text, line, scanned = b"", 1, 0
+        in_array: bool | None = None
+        closed = False
+        for piece in chain(pieces, [b""]):
+            text += piece
+            if piece and len(text) < min(2 * scanned, longest):  # Keeps a long record linear.
+                continue
+            if in_array is None and (not piece or len(text.translate(None, b" \t\r\n")) > 4):
+                text = text.removeprefix(BOM_UTF8)
+                in_array = bool(_ARRAY.match(text))
+                text = text.replace(b"[", b" ", in_array)
+            if in_array is not None and not closed:
+                bounds = np.empty(len(text) + 2, np.int64)
+                count, stop = _find_records(np.frombuffer(text, np.uint8), bounds)
+                if count:
+                    starts, ends = bounds[: 2 * count].reshape(-1, 2).T.tolist()
+                    yield text, line, starts, ends
+                closed = in_array and text[stop : stop + 1] == b"]"
+                line, text = line + text.count(b"\n", 0, stop), text[stop + closed :]
+            if in_array is not None and text.strip()[:1] not in (b"" if closed else b"{["):
+                cause = "not valid JSON (each record must be an object or an array, in one list)"
+                raise self._messages.error(cause, line)
+            if (scanned := len(text)) > longest:
+                cause = f"the record is longer than {longest} bytes; write the edges as one array"
+                raise self._messages.error(cause, line)
+        if text.strip() or (in_array and not closed):
+            raise self._messages.error("the JSON is cut short; get a complete copy", line)
+
+
+@kernel
+def _find_records(text: NDArray[np.uint8], bounds: NDArray[np.int64]) -> tuple[int, int]:
+    """How many whole objects and arrays the text starts with, and where the rest begins."""
+    count = depth = start = 0
+    quoted = escaped = False
+    for at in range(len(text)):
+        byte = text[at]
+        if quoted:
+            quoted = escaped or byte != _QUOTE
+            escaped = not escaped and byte == _BACKSLASH
+        elif byte in (_OPEN, _OPEN_ARRAY):
+            if depth == 0:
+                start = at
+            depth += 1
+        elif depth == 0:
+            if byte > _SPACE and byte != _COMMA:
+                return count, at
+        elif byte == _QUOTE:
+            quoted = True
+        elif byte in (_CLOSE, _CLOSE_ARRAY):
+            depth -= 1
+            if depth == 0:
+                bounds[2 * count], bounds[2 * count + 1] = start, at + 1
+                count += 1
+    return count, start if depth else len(text)

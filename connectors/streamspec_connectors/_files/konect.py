@@ -1,0 +1,35 @@
+"""The first line of a KONECT file, such as `% bip unweighted`."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamspec.contracts import Batch, Description
+from streamspec_connectors._files.head import Line
+
+_KINDS = {b"sym": "undirected", b"asym": "directed", b"bip": "bipartite"}
+_HEADER = re.compile(
+    rb"%\s*(sym|asym|bip)\s+(positive|dynamic|(?:un|pos|multi|multipos)?weighted|(?:multi)?signed)\b"
+)
+_SECOND_SIDE = np.uint64(1 << 63)
+
+
+@dataclass(frozen=True)
+class Konect:
+    kind: str
+    multigraph: bool
+    """Repeated lines are parallel edges, which add up even without a column of weights."""
+
+    @staticmethod
+    def of(comment: Line | None) -> "Konect | None":
+        match = comment and _HEADER.match(comment.text)
+        return Konect(_KINDS[match[1]], match[2] == b"positive") if match else None
+
+    def described(self, description: Description) -> Description:
+        weighted = description.weighted or self.multigraph
+        return replace(description, weighted=weighted, mirrored=self.kind == "undirected")
+
+    def with_sides_apart(self, batch: Batch) -> Batch:
+        """Both sides of a bipartite graph count from 1, so the second moves to ids of its own."""
+        return replace(batch, dst=batch.dst ^ _SECOND_SIDE) if self.kind == "bipartite" else batch

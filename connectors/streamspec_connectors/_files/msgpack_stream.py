@@ -1,0 +1,95 @@
+"""msgpack records or packed batches, one after another or in one array."""
+
+import re
+import secrets
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import msgpack
+
+from streamspec.contracts import InputError, ReadOptions
+from streamspec_connectors._files.format import StreamFormat
+from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.pieces import Pieces, peek, piece_size
+from streamspec_connectors._files.records import SAMPLE, RecordLayout
+from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._formats.limits import longest_record
+from streamspec_connectors._formats.msgpack_records import UNPACK_ERRORS
+from streamspec_connectors._formats.packed import MAGIC, decode_packed
+from streamspec_connectors._formats.record_shapes import decode_values
+from streamspec_connectors._ranges import Batches
+
+_OUTER_ARRAY = re.compile(rb"(?s)([\x91-\x9f]|\xdc..|\xdd....)(?=[\x80-\x9f\xdc-\xdf])|\x90$")
+_MOST_KEYS = 1 << 12
+
+
+class MsgpackStream(StreamFormat):
+    def __init__(self, options: ReadOptions, messages: Messages) -> None:
+        self._options, self._messages = options, messages
+        self._layout: RecordLayout | None = None
+
+    def batches(self, pieces: Pieces) -> Batches:
+        start, pieces = peek(pieces)
+        outer = _OUTER_ARRAY.match(start)
+        header = outer[0] if outer else b""
+        packed, count = start.startswith(MAGIC, len(header) + 1), 0
+        for values in self._values(pieces, len(header)):
+            decoded = self._decode_packed(values) if packed else self._decode(values)
+            for at, cause in decoded.faults[:1]:
+                yield decoded.batch[decoded.records < at]
+                raise self._messages.error(f"in msgpack record {count + at + 1}, {cause}")
+            count += len(values)
+            yield decoded.batch
+        if header and count != (promised := int.from_bytes(header[1:]) or header[0] - 0x90):
+            cause = f"the msgpack array promises {promised} records, but holds {count}"
+            raise self._messages.error(f"{cause}; get a complete copy")
+
+    def _decode(self, values: list[Any]) -> Decoded:
+        if self._layout is None:
+            self._layout = RecordLayout("msgpack", values[:SAMPLE], self._options, self._messages)
+            self.description = self._layout.description
+        return decode_values(values, self._layout.options, self._layout.names)
+
+    def _decode_packed(self, values: list[Any]) -> Decoded:
+        try:
+            records = [msgpack.packb(value, datetime=True) for value in values]
+        except UNPACK_ERRORS:
+            raise self._messages.error("a packed batch is damaged; get a new copy") from None
+        decoded = decode_packed(records, self._options)
+        if self.description is None and decoded.description:
+            self.description = replace(decoded.description, summary="packed batches")
+        return decoded
+
+    def _values(self, pieces: Pieces, skipped: int) -> Iterator[list[Any]]:
+        longest = longest_record(self._options)
+        # An array takes its memory when it is declared, before any item has come.
+        unpacker = msgpack.Unpacker(
+            timestamp=3,
+            strict_map_key=False,
+            max_buffer_size=longest + 2 * piece_size(self._options),
+            max_array_len=longest // 8,
+            max_map_len=_MOST_KEYS,
+        )
+        unfinished = 0
+        try:
+            for piece in pieces:
+                unpacker.feed(piece[skipped:])
+                values, skipped = list(unpacker), 0
+                unfinished = 0 if values else unfinished + len(piece)
+                if unfinished > longest:
+                    raise self._messages.error(f"a msgpack record is longer than {longest} bytes")
+                if values:
+                    yield values
+            # The unpacker does not tell whether it is inside a record, but then this is swallowed.
+            unpacker.feed(msgpack.packb(end := secrets.token_bytes(16)))
+            complete = list(unpacker) == [end]
+        except InputError:
+            raise
+        except UNPACK_ERRORS:
+            complete = False
+        if not complete:
+            raise self._messages.error(
+                "the msgpack data is cut short, damaged, or has too large or deep a record; "
+                "get a new copy, or if it is text, name its --encoding"
+            )

@@ -1,0 +1,73 @@
+"""JSON and msgpack records in a file, where the first one shows the keys of all."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from streamspec.contracts import Description, ReadOptions
+from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
+from streamspec_connectors._formats.column_names import ROLES, known_roles
+from streamspec_connectors._formats.record_shapes import NAMES, Names, is_row
+from streamspec_connectors._formats.shown import shown
+from streamspec_connectors._formats.times import unix_unit
+
+SAMPLE = 64
+
+
+class RecordLayout:
+    """The keys, options and description with which to decode records like those in `sample`."""
+
+    def __init__(
+        self, name: str, sample: Sequence[Any], options: ReadOptions, messages: Messages
+    ) -> None:
+        first = sample[0]
+        self.names: Names = NAMES
+        places: dict[Any, str] = {}
+        if is_row(first):
+            places = {"row": "row", "cols": "cols", "values": "values", "time": "time"}
+            places = {key: role for key, role in places.items() if key in first}
+        elif isinstance(first, dict):
+            places = self._settle_keys(sample, messages)
+        elif isinstance(first, list):
+            places = dict(enumerate((options.columns or ROLES)[: len(first)]))
+            if not options.columns and _looks_timed(sample, 2) and not _looks_timed(sample, 3):
+                raise messages.error(
+                    "the third item looks like Unix timestamps; pass --columns src,dst,time if "
+                    "it is, or --columns src,dst,weight if these are weights"
+                )
+        key = next((key for key, role in places.items() if role == "time"), None)
+        times = [[str(time).encode(errors="replace")] for time in _items(sample, key)]
+        spelling = sampled_spelling(times, ["time"], [], 0, options)
+        self.options = replace(options, time_unit=spelling.time_unit, dates=spelling.dates)
+        self.description = Description(
+            graph=not is_row(first), summary=summary(name, list(places.values()), spelling)
+        )
+
+    def _settle_keys(self, sample: Sequence[Any], messages: Messages) -> dict[Any, str]:
+        objects = [value for value in sample if isinstance(value, dict)]
+        keys = [key for key in {k: 0 for value in objects for k in value} if isinstance(key, str)]
+        for key in {"links", "edges"} & set(keys):
+            if isinstance(objects[0].get(key), list):
+                raise messages.error(f"the edges are inside one object; take them out: jq .{key}")
+        usual = {key: role for role in NAMES for key in NAMES[role] if key in keys}
+        others = [key for key in keys if key not in usual and key.isprintable()]
+        found = dict(zip(others, known_roles(others), strict=True))
+        found = {key: role for key, role in found.items() if role not in ("_", *usual.values())}
+        self.names = {r: (*(k for k in found if found[k] == r), *NAMES[r]) for r in NAMES}
+        if ignored := [key for key in others if key not in found]:
+            messages.warn(f"ignoring the keys {shown(', '.join(ignored))}")
+        key_of = {role: key for key, role in (usual | found).items()}
+        return {key_of[role]: role for role in ROLES if role in key_of}
+
+
+def _items(sample: Sequence[Any], key: Any) -> list[Any]:
+    """The numbers and strings under a key or at an index."""
+    items = [value.get(key) for value in sample if isinstance(value, dict)]
+    if isinstance(key, int):
+        items += [value[key] for value in sample if isinstance(value, list) and key < len(value)]
+    return [item for item in items if isinstance(item, int | float | str)]
+
+
+def _looks_timed(sample: Sequence[Any], index: int) -> bool:
+    return bool(unix_unit([item for item in _items(sample, index) if not isinstance(item, str)]))

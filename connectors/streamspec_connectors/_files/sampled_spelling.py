@@ -1,0 +1,49 @@
+"""What the first rows of a table show of how it writes numbers and times."""
+
+import re
+from collections.abc import Sequence
+
+from streamspec.contracts import ReadOptions
+from streamspec_connectors._files.header import Row
+from streamspec_connectors._formats.dates import date_order
+from streamspec_connectors._formats.numbers import EITHER_MARK, decimal_mark
+from streamspec_connectors._formats.spelling import COMPACT_DATES, SERIAL_DATES, Spelling
+from streamspec_connectors._formats.times import UNIT_NAMES, settled_unit
+
+_DAY_NUMBERS = (
+    (SERIAL_DATES, re.compile(rb"[2-6]\d{4}([.,]\d+)?")),  # From 1954 to 2091.
+    (COMPACT_DATES, re.compile(rb"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")),
+)
+
+
+def sampled_spelling(
+    rows: Sequence[Row], roles: Sequence[str], names: Row, separator: int, options: ReadOptions
+) -> Spelling:
+    """The options, with what they leave open filled in. `names` is the header, if any."""
+
+    def column(table: Sequence[Row], role: str) -> list[bytes]:
+        return [cell for row in table for cell, r in zip(row, roles, strict=False) if r == role]
+
+    times = column(rows, "time")
+    mark = options.decimal or decimal_mark(column(rows, "weight") + times)
+    if mark is None and separator == ord(";"):  # Semicolons are what decimal commas lead to.
+        mark = EITHER_MARK
+    day_numbers = None
+    if times and options.time_unit == 1 and b"date" in b"".join(column([names], "time")).lower():
+        day_numbers = next((k for k, form in _DAY_NUMBERS if all(map(form.fullmatch, times))), None)
+    numbers = [float(text) for text in times if re.fullmatch(rb"\d+(\.\d*)?([eE]\+?\d+)?", text)]
+    unit = settled_unit(numbers, options.time_unit)
+    return Spelling(unit, mark, options.dates or date_order(times), day_numbers)
+
+
+def summary(name: str, roles: Sequence[str], spelling: Spelling) -> str:
+    """Such as "CSV (src, dst, time; times in ms)"."""
+    notes = [", ".join(roles)]
+    if spelling.decimal == ",":
+        notes.append("decimal comma")
+    if "time" in roles:
+        if unit := spelling.day_numbers or UNIT_NAMES.get(spelling.time_unit):
+            notes.append(f"times in {unit}")
+        if spelling.dates:
+            notes.append(f"dates {spelling.dates}")
+    return f"{name} ({'; '.join(notes)})"

@@ -1,0 +1,94 @@
+"""Several files, one after another, as one log. Only the last may grow."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from streamspec.contracts import Chunk, Description, ReadOptions, Source
+from streamspec_connectors._files.edge_list import EdgeList
+from streamspec_connectors._files.libsvm import Libsvm
+from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.names import job_name
+from streamspec_connectors._ranges import range_gone
+
+_KIND_OF = {
+    "graph": "one holds edges and the other a matrix",
+    "weighted": "only one has weights",
+    "shape": "their declared sizes differ",
+    "mirrored": "only one is symmetric",
+}
+
+
+class SeveralFiles(Source):
+    def __init__(
+        self,
+        locations: Sequence[str],
+        open_one: Callable[[str, ReadOptions], Source],
+        options: ReadOptions,
+    ) -> None:
+        self._locations, self._parts = locations, list[Source]()
+        self._lengths: dict[int, int] = {}
+        self._first: tuple[int, Description] | None = None
+        named: tuple[str, ...] | None = None
+        for at, location in enumerate(locations, 1):
+            own = replace(options, follow=options.follow and at == len(locations))
+            part = open_one(location, own)
+            form = getattr(part, "format", None)
+            if isinstance(form, Libsvm):
+                raise Messages(location).error("LIBSVM rows have no ids; join the files with cat")
+            if isinstance(form, EdgeList) and form.roles_are_named:
+                named = form.roles
+            elif isinstance(form, EdgeList) and named and named != form.roles:
+                part = open_one(location, replace(own, columns=named))  # As `split` leaves it.
+            self._parts.append(part)
+        self.name = job_name(Path(locations[0])).rstrip("-_ 0123456789") or "files"
+        self.replayable = all(part.replayable for part in self._parts)
+        self.growing = self._parts[-1].growing
+
+    def read(
+        self, start: Mapping[int, int], end: Mapping[int, int] | None = None
+    ) -> Iterator[Chunk]:
+        first, last, before = start.get(0, 0), None if end is None else end.get(0, 0), 0
+        for at, part in enumerate(self._parts):
+            if last is not None and last <= max(before, first):
+                return
+            length, final = self._lengths.get(at), at == len(self._parts) - 1
+            if length is not None and before + length <= first:
+                before += length
+                continue
+            # Until its length is known, only the last part surely holds the start.
+            reached = max(first - before, 0) if final or length is not None else 0
+            for chunk in part.read({0: reached}, None if length is None else {0: length}):
+                self._check_kind(at)
+                reached, low = chunk.end, before + chunk.start
+                high = before + reached if last is None else min(before + reached, last)
+                if (begin := max(low, first)) < high:
+                    yield Chunk(chunk.batch[begin - low : high - low], begin, high)
+                if high == last:
+                    return
+            if final:
+                self.growing = part.growing
+            else:
+                self._lengths[at] = reached
+            before += reached
+        if last is not None and before < last:
+            raise range_gone(f"The log {self.name}", before, last)
+
+    def describe(self) -> Description:
+        description = self._first[1] if self._first else self._parts[0].describe()
+        files = f"{len(self._parts)} files"
+        return replace(description, summary=" of ".join(filter(None, [files, description.summary])))
+
+    def close(self) -> None:
+        for part in self._parts:
+            part.close()
+
+    def _check_kind(self, at: int) -> None:
+        description = self._parts[at].describe()
+        first, usual = self._first = self._first or (at, description)
+        for name, difference in _KIND_OF.items():
+            if getattr(description, name) != getattr(usual, name):
+                raise Messages(self._locations[at]).error(
+                    f"this cannot go on from {Messages(self._locations[first]).location}, "
+                    f"since {difference}; write both in one format"
+                )

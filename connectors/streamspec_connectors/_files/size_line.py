@@ -1,0 +1,43 @@
+"""Matrix Market files that have lost their banner, and would pass for edge lists."""
+
+from collections.abc import Sequence
+
+from streamspec_connectors._files.header import Row
+
+MISSING_BANNER = (
+    "this looks like a size line, but the Matrix Market banner is missing; add a first line such "
+    "as '%%MatrixMarket matrix coordinate real general', or give --columns if this is an edge list"
+)
+
+
+def promised_entries(rows: Sequence[Row]) -> int | None:
+    """How many lines must follow, if the first row could be the size of the others."""
+    size, *entries = rows
+    if not entries or len(size) not in (2, 3) or not all(map(_is_count, size)):
+        return None
+    height, width, *count = map(int, size)
+    if not count:
+        return height * width if all(len(entry) == 1 for entry in entries) else None
+    inside = all(
+        len(entry) > 1
+        and all(map(_is_count, entry[:2]))
+        and 0 < int(entry[0]) <= height
+        and 0 < int(entry[1]) <= width
+        for entry in entries
+    )
+    return count[0] if inside and len(entries) <= count[0] <= height * width else None
+
+
+def is_surely_a_size(rows: Sequence[Row]) -> bool:
+    """Of a first row that could be a size: whether to say so before the lines are counted."""
+    size, *entries = rows
+    if len(entries[0]) < len(size):
+        return True
+    # An edge list hardly starts with a loop on its highest node, of a weight like no other.
+    weights = [entry[2] for entry in entries if len(entry) > 2]
+    unlike = all(not _is_count(weight) or int(weight) < int(size[2]) for weight in weights)
+    return size[0] == size[1] and len(entries) >= 8 and unlike
+
+
+def _is_count(text: bytes) -> bool:
+    return text.isdigit() and len(text) <= 18

@@ -1,0 +1,17 @@
+"""How large input may be. Past these it is refused at once. docs/input.md states them."""
+
+from streamspec.contracts import ReadOptions
+
+LARGEST_DIMENSION = 10**15
+"""Of a declared shape. Counts of nodes stay exact as floats."""
+LATEST_TIME = 253_402_300_800.0
+"""The end of the year 9999. No time may be further from 1970, either way."""
+LONGEST_QUOTED_BREAK = 1 << 16
+"""Bytes in a record whose quotes hold line breaks."""
+LARGEST_WINDOW = 1 << 27
+"""Bytes that a compressed stream may ask its decompressor to keep."""
+
+
+def longest_record(options: ReadOptions) -> int:
+    """In bytes, for a line or a record of a file."""
+    return max(options.memory // 64, 1 << 20)

@@ -1,0 +1,56 @@
+import gzip
+
+import pytest
+
+import streamspec
+from streamspec.contracts import InputError
+
+
+@pytest.fixture
+def parts(tmp_path):
+    """Sources 0 to 899 in four files, of which one is empty and only the first has the header."""
+    texts = ["".join(f"9,{i}\n" for i in range(low, low + 300)).encode() for low in (0, 300, 600)]
+    contents = {1: b"dst,src\n" + texts[0], 2: gzip.compress(texts[1]), 3: b"", 10: texts[2]}
+    for number, content in contents.items():
+        (tmp_path / f"day-{number}.csv").write_bytes(content)
+    return [tmp_path / f"day-{number}.csv" for number in contents]
+
+
+def sources_in(chunks):
+    chunks = list(chunks)
+    found = [src for chunk in chunks for src in chunk.batch.src.tolist()]
+    assert found == [at for chunk in chunks for at in range(chunk.start, chunk.end)]
+    return found
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 900), (0, 300), (299, 601), (700, 800), (5, 5)])
+def test_a_glob_is_one_log_in_the_order_of_its_numbers(open_file, tmp_path, parts, start, end):
+    source = open_file(tmp_path / "day-*.csv")
+    for _ in range(2):
+        assert sources_in(source.read({0: start}, {0: end})) == list(range(start, end))
+        assert sources_in(source.read({})) == list(range(900))
+    assert (source.name, source.describe().summary) == ("day", "4 files of CSV (dst, src)")
+
+
+def test_a_list_of_paths_is_not_taken_for_updates(parts):
+    [result] = streamspec.estimate(list(map(str, parts)), ["schatten:2"], matrix="raw")
+    assert result.value == pytest.approx(30)
+
+
+def test_the_last_file_is_followed(open_file, parts):
+    source = open_file(parts, follow=True)
+    assert len(sources_in(source.read({}))) == 900
+    with parts[-1].open("a") as file:
+        file.write("9,900\n")
+    assert source.growing
+    assert sources_in(source.read({0: 900})) == [900]
+
+
+def test_files_of_different_kinds_or_a_pattern_without_files_are_refused(read_file, tmp_path):
+    (tmp_path / "a").write_text("1 2\n")
+    (tmp_path / "b").write_text("1 2 3\n")
+    with pytest.raises(InputError, match="only one has weights"):
+        read_file(tmp_path / "[ab]")
+    with pytest.raises(InputError, match="none matches"):
+        read_file(tmp_path / "*.csv")
+    assert len(read_file("1 2\n", name="[ab]")[0]) == 1

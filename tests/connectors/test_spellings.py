@@ -1,0 +1,139 @@
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+
+from streamspec.contracts import InputError, node_ids
+
+NOON = datetime(2024, 1, 31, 12, 30, 5, tzinfo=UTC)
+
+
+def table(name, cells, separator=","):
+    rows = [("src", "dst", name), *(("1", "2", f'"{cell}"') for cell in cells)]
+    return "\n".join(map(separator.join, rows))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%dT%H:%M:%SZ",
+        "%Y-%m-%d %H:%M:%S UTC",
+        "%Y%m%dT%H%M%S",
+        "%Y/%m/%d %H:%M:%S.000",
+        "%d/%m/%Y %H:%M:%S",
+        "%d.%m.%Y, %H:%M:%S",
+        "%m/%d/%y %I:%M:%S %p",
+        "%d-%b-%y %H:%M:%S",
+        "%B %d, %Y %I:%M:%S%p",
+        "%a, %d %b %Y %H:%M:%S GMT",
+    ],
+)
+def test_dates_read_as_the_moments_that_were_written(read_file, form):
+    steps = np.random.default_rng(0).integers(-(10**9), 10**9, 200).tolist()
+    moments = [NOON + timedelta(seconds=step) for step in [0, *steps]]
+    batch, _ = read_file(table("time", [moment.strftime(form) for moment in moments]))
+    assert batch.time.tolist() == [moment.timestamp() for moment in moments]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (table("time", ["1706704205000"]), "times in ms"),
+        (table("time", ["1706704205000000000"]), "times in ns"),
+        (table("time", ["31/01/2024 07:00:05 -05:30"]), "dates dmy"),
+        (table("Date", ["45322.52089120370"]), "spreadsheet day numbers"),
+        ("src dst time\n1 2 2024-01-31 12:30:05\n", "time"),
+        ('{"source": 1, "target": 2, "timestamp": 1706704205000}', "times in ms"),
+        ('[{"src": 1, "dst": 2, "time": "1/31/2024 12:30:05"}]', "dates mdy"),
+        ("1 2 {'time': '2024-01-31 12:30:05'}", "time"),
+    ],
+)
+def test_a_file_shows_how_it_writes_times_and_the_summary_says_so(read_file, text, note):
+    batch, description = read_file(text)
+    assert batch.time[0] == pytest.approx(NOON.timestamp(), abs=1e-3)
+    assert note in description.summary
+
+
+def test_eight_digits_under_the_name_date_are_a_date(read_file):
+    assert read_file(table("date", ["19700102"]))[0].time.tolist() == [86400]
+
+
+@pytest.mark.parametrize("date", ["01/02/1970", "1.2.1970", "01-02-70"])
+def test_day_and_month_that_could_be_swapped_get_a_question(read_file, date):
+    with pytest.raises(InputError, match=r"line 2: .*--dates dmy or mdy"):
+        read_file(table("time", [date]))
+    days = [read_file(table("time", [date]), dates=o)[0].time[0] / 86400 for o in ("dmy", "mdy")]
+    assert days == [31, 1]
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        (["1e300"], "years up to 9999"),
+        (["-1e12"], "years up to 9999"),
+        (["1706704205"] * 70 + ["1706704205000"], "--time-unit ms"),
+        (["31/01/2024"] * 70 + ["01/31/2024"], "no date in the order dmy"),
+        (["24/01/31"], "--dates"),
+        (["2023/02/29"], "ISO 8601"),
+        (["2024/01/31 25:00"], "ISO 8601"),
+    ],
+)
+def test_an_impossible_time_is_a_fault(read_file, cells, cause):
+    with pytest.raises(InputError, match=cause):
+        read_file(table("time", cells))
+
+
+@pytest.mark.parametrize(
+    ("cells", "separator", "weights"),
+    [
+        (["1,234", "0,5", "1.234", "1.234,5"], ";", [1.234, 0.5, 1234, 1234.5]),
+        (["1,234", "0.5", "1.234", "1,234.5"], ",", [1234, 0.5, 1.234, 1234.5]),
+        (["1"] * 70 + ["0,5"], ";", [1] * 70 + [0.5]),
+        (["1'234.5", "−2", "1.5-101"], "\t", [1234.5, -2, 1.5e-101]),
+    ],
+)
+def test_the_first_clear_number_settles_the_decimal_mark(read_file, cells, separator, weights):
+    assert read_file(table("weight", cells, separator))[0].weight.tolist() == weights
+
+
+@pytest.mark.parametrize(("cell", "separator"), [("1,234", ";"), ("1.234", ";"), ("1,234", ",")])
+def test_a_mark_that_could_group_thousands_gets_a_question(read_file, cell, separator):
+    text = table("weight", [cell], separator)
+    with pytest.raises(InputError, match="decimals or thousands"):
+        read_file(text)
+    assert {read_file(text, decimal=mark)[0].weight[0] for mark in ".,"} == {1.234, 1234}
+
+
+def test_a_decimal_comma_between_blanks_parts_no_names(read_file):
+    assert read_file("a b 0,5\n")[0].weight.tolist() == [0.5]
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("“Zoë”", "cp1252"), ("ポ表", "shift_jis")])
+def test_a_named_code_page_gives_the_ids_of_utf_8(read_file, name, encoding):
+    batch, _ = read_file(f"{name}|b\n".encode(encoding), encoding=encoding)
+    assert batch.src.tolist() == node_ids([name]).tolist()
+
+
+def test_a_line_break_in_a_name_is_kept_and_later_lines_keep_their_numbers(read_file):
+    text = "src,dst\n" + '1,"a\r\nb"\n' * 500
+    assert set(read_file(text)[0].dst) == set(node_ids(["a\nb"]))
+    for last, cause in ("1\n", "1 field"), ('1,"a\n', "not closed"):
+        with pytest.raises(InputError, match=f"line 1002: .*{cause}"):
+            read_file(text + last)
+
+
+def test_a_followed_file_waits_for_a_quote_to_close(open_file, tmp_path):
+    source = open_file('src,dst\n1,2\n3,"a\n', follow=True)
+    assert [chunk.end for chunk in source.read({})] == [1]
+    with (tmp_path / "input.txt").open("a") as file:
+        file.write('b"\n')
+    assert [chunk.batch.src.tolist() for chunk in source.read({0: 1})] == [[3]]
+
+
+def test_a_title_gets_a_warning_and_updates_are_never_taken_for_one(read_file, caplog):
+    assert len(read_file("My graph, 2024\nsrc\tdst\na\tb\n")[0]) == 1
+    assert "skipping 'My graph, 2024' as a title" in caplog.text
+    with pytest.raises(InputError, match="line 2"):
+        read_file("1 2\n1 2 3\n2 3 4\n")
+    with pytest.raises(InputError, match="line 3"):
+        read_file("a,b\nb,c\nTotal edges\n")

@@ -87,4 +87,6 @@ def choose_seeds(room: Room, rows: RowSample, columns: RowSample, size: int, num
     sample = RowSample(thinned.rows, chances, thinned.log_threshold)
     # Rounded, so that equal rows get equal numbers of walks whatever the order of their updates.
     weights = hubs.weights(sample.rows).astype(np.float32).astype(np.float64)
-    return Seeds(sample, weights, unit, hidden, net, *hubs.test(sample))
+    pulls = hubs.pulls(sample.rows) / chances
+    short, error = hubs.total - float(pulls.sum()), math.sqrt((1 - chances) @ pulls**2)
+    return Seeds(sample, weights, unit, hidden, net, short, error)

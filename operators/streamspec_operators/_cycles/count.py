@@ -57,6 +57,8 @@ class Count:
     shares: Floats
     """For each sample and each row in it, the part of the total that needed that row."""
     chances: Floats
+    top: float
+    """About the largest eigenvalue of AᵀA as the first sample sees it, which tends to be high."""
 
 
 def count_cycles(cycle: Sequence[Stretch], room: int, *, heaviest_first: int = 0) -> Count:
@@ -92,7 +94,19 @@ def count_cycles(cycle: Sequence[Stretch], room: int, *, heaviest_first: int = 0
         _, once, same = np.unique(cycle[at].owners, return_index=True, return_inverse=True)
         parts.append(np.bincount(same, shares[at]))
         chances.append(cycle[at].chances[once])
-    return Count(float(shares[0].sum()), np.concatenate(parts), np.concatenate(chances))
+    return Count(
+        float(shares[0].sum()), np.concatenate(parts), np.concatenate(chances), _top(first)
+    )
+
+
+def _top(stretch: Stretch) -> float:
+    """By the power method."""
+    vector, size = np.random.default_rng(0).normal(size=stretch.enter.shape[1]), 0.0
+    for _ in range(24):
+        vector = stretch.enter_t @ (stretch.leave @ vector / stretch.chances)
+        size = float(np.linalg.norm(vector))
+        vector /= size or 1
+    return size
 
 
 def _outwards(

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from streamspec.contracts import Answer, Matrix, Task
 from streamspec_operators._cycles.count import Count
 from streamspec_operators._powers import norm_answer
+from streamspec_operators._spectrum import Floats
 
 ZERO = Answer(0.0, 0.0, 0.0)
 _TOO_FEW = "the samples closed too few cycles to bound the norm from above; raise --memory"
@@ -25,6 +26,11 @@ def rows_wanted(task: Task, p: int, samples: int, n: int) -> float:
     return float(cycles ** (1 / samples) * max(n, cycles) ** (1 - 1 / samples))
 
 
+def rows_for_clusters(task: Task, q: int, n: int) -> float:
+    """The size of each sample at which `unseen_cluster` is within the tolerance, on even rows."""
+    return float(missable(task, q) / (2 * task.tolerance) * n ** (1 - 1 / q))
+
+
 def norm_bound(matrix: Matrix) -> float:
     return max(map(abs, matrix.bounds))
 
@@ -34,13 +40,14 @@ def missable(task: Task, samples: int) -> float:
     return math.log(samples / (1 - task.confidence))
 
 
-def unseen_cluster(total: float, q: int, mass: float, bound: float) -> float:
+def unseen_cluster(count: Count, q: int, mass: float, bound: float) -> float:
     """The most that unseen rows of squared length `mass` in all could add to the total.
 
     At worst they line up with the top singular vector. No singular value exceeds `bound`.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        top = np.minimum(max(total, 0) ** (1 / q) + mass, np.square(bound))
+        seen = min(max(count.total, 0) ** (1 / q), 1.5 * count.top)
+        top = np.minimum(seen + mass, np.square(bound))
         return float(top**q - np.maximum(top - mass, 0) ** q)
 
 
@@ -63,6 +70,14 @@ def answer_from(
     if below > 1 or not math.isfinite(unseen):
         return unbounded(norm_answer(task, p, total, total * below, 0, unit), _TOO_FEW)
     return norm_answer(task, p, total, total * below, math.hypot(total * above, unseen), unit)
+
+
+def at_least(answer: Answer, norms: Floats, p: int) -> Answer:
+    """Where there is no upper bound, falls back on Σ ‖row‖ᵖ ≤ ‖A‖ᵖ over the rows at hand."""
+    if answer.high is not None or answer.low is None or not (unit := norms.max(initial=0)):
+        return answer
+    floor = float(unit * np.sum((norms / unit) ** p) ** (1 / p)) * (1 - 1e-9)
+    return replace(answer, value=max(answer.value or 0, floor), low=max(answer.low, floor))
 
 
 def unbounded(answer: Answer, reason: str) -> Answer:

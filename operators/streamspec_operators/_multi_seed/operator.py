@@ -12,6 +12,7 @@ import numpy as np
 
 from streamspec.contracts import Answer, Cost, Fold, Operator, Passes, Stat, Task
 from streamspec_operators._cycles import interval
+from streamspec_operators._multi_seed.bound import Gershgorin
 from streamspec_operators._multi_seed.cover import Cover, NoRoom
 from streamspec_operators._multi_seed.seeds import Ball, Frontier, Highest, Lottery
 from streamspec_operators._pieces.rows import Rows
@@ -60,32 +61,38 @@ def estimate(task: Task, cover: Cover, room: int) -> Steps:
     # The paper's weight, and ‖row‖², without which the light rows of a hub would get no seed.
     powers = tuple(dict.fromkeys((2.0, cover.p / cover.samples)))
     size = _seeds_wanted(task, cover)
-    samples = yield tuple(
-        Highest(Lottery(task.seed, cover.samples, (power,)), size, room // len(powers))
-        for power in powers
+    lotteries = [Lottery(task.seed, cover.samples, (power,)) for power in powers]
+    buckets = min(4 * room, 16 * size, 16 * task.matrix.cols + 1)
+    bound, *samples = yield (
+        Gershgorin(buckets, interval.norm_bound(task.matrix)),
+        *(Highest(lottery, size, room // len(powers)) for lottery in lotteries),
     )
     for sample in samples:
         if sample.log_threshold == -math.inf:
-            return _answer(task, cover, sample.rows, None, room)
+            return _answer(task, cover, sample.rows, None, bound, room)
     thresholds = tuple(sample.log_threshold for sample in samples)
     lottery = Lottery(task.seed, cover.samples, powers, thresholds)
 
     ball, floor, crowded = Ball.of(samples, lottery), 0.0, False
+    norms = ball.rows.norms
+    del samples
     for _ in range(cover.depth):
         frontier = Frontier(ball, floor)
-        del ball, samples, sample
-        samples = yield (Highest(frontier, room, room),)
-        (sample,) = samples
+        del ball, sample
+        (sample,) = yield (Highest(frontier, room, room),)
         ball = frontier.reach(sample.rows)
         if sample.log_threshold > floor:
             floor = sample.log_threshold
             crowded |= ball.rows.lengths[ball.priorities > floor].sum() < 0.75 * room
 
-    answer = _answer(task, cover, ball.rows, lottery.raised(floor + 1e-10), room)
-    return interval.unbounded(answer, _CROWDED) if crowded else answer
+    answer = _answer(task, cover, ball.rows, lottery.raised(floor + 1e-10), bound, room)
+    answer = interval.unbounded(answer, _CROWDED) if crowded else answer
+    return interval.at_least(answer, norms, cover.p)
 
 
-def _answer(task: Task, cover: Cover, rows: Rows, lottery: Lottery | None, room: int) -> Answer:
+def _answer(
+    task: Task, cover: Cover, rows: Rows, lottery: Lottery | None, bound: float, room: int
+) -> Answer:
     """Without a lottery, every row is a seed."""
     if len(rows) == 0:
         return interval.unbounded(interval.ZERO, _CROWDED) if lottery else interval.ZERO
@@ -98,8 +105,7 @@ def _answer(task: Task, cover: Cover, rows: Rows, lottery: Lottery | None, room:
     if lottery:
         certain = math.exp(min(lottery.log_thresholds[0] - 2 * math.log(unit), 700))
         mass = interval.missable(task, cover.samples) * certain
-        bound = interval.norm_bound(task.matrix) / unit
-        unseen = interval.unseen_cluster(count.total, cover.p // 2, mass, bound)
+        unseen = interval.unseen_cluster(count, cover.p // 2, mass, bound / unit)
     return interval.answer_from(task, cover.p, count, unseen, unit)
 
 
@@ -109,8 +115,11 @@ def _covers(task: Task) -> list[Cover]:
 
 def _seeds_wanted(task: Task, cover: Cover) -> int:
     """In all samples together."""
-    s = min(cover.s, cover.p // 2)
-    return math.ceil(cover.samples * interval.rows_wanted(task, cover.p, s, task.matrix.rows))
+    q, n = cover.p // 2, task.matrix.rows
+    for_variance = interval.rows_wanted(task, cover.p, min(cover.s, q), n)
+    # In a sparse matrix larger than this, the bound on the spectrum rules out a heavy cluster.
+    for_clusters = min(interval.rows_for_clusters(task, q, n), 1 << 17)
+    return math.ceil(cover.samples * max(for_variance, for_clusters))
 
 
 def _together(runs: Sequence[Steps]) -> Passes[list[Answer]]:

@@ -5,7 +5,7 @@ their seeds with them: what is left is a smaller priority sample with whole neig
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,7 +78,7 @@ class Ball:
     ceilings: Floats
 
     @staticmethod
-    def of(samples: tuple[RowSample, ...], lottery: Lottery) -> "Ball":
+    def of(samples: Sequence[RowSample], lottery: Lottery) -> "Ball":
         rows = Rows.concatenate([sample.rows for sample in samples])
         rows = rows.take(np.unique(rows.ids, return_index=True)[1])
         return Ball(rows, lottery(rows), rows.norms)

@@ -52,8 +52,8 @@ def count_layers(layers: Sequence[Layer], unit: float, room: int) -> Count:
     return count_cycles(cycle, room)
 
 
-def heaviest_surprise(layers: Sequence[Layer], unit: float) -> float:
-    """The largest ‖h - g‖² / rate: how much mass one more sampled row might stand for."""
+def surprise(layers: Sequence[Layer], unit: float) -> float:
+    """The mass that one more sampled row might stand for: ‖h - g‖² / rate, weighted by itself."""
     most = 0.0
     for before, layer in zip([None, *layers], layers, strict=False):
         if layer.rate == 1 or len(layer.rows) == 0:
@@ -65,5 +65,5 @@ def heaviest_surprise(layers: Sequence[Layer], unit: float) -> float:
             _, now, then = np.intersect1d(layer.rows.ids, before.rows.ids, return_indices=True)
             change = news[now] - both[len(layer.rows) + then]
             masses[now] = change.multiply(change).sum(axis=1)
-        most = max(most, float(masses.max()) / layer.rate)
+        most = max(most, float(masses @ masses / (masses.sum() or 1)) / layer.rate)
     return most

@@ -50,7 +50,7 @@ def add(counters: Floats, key: np.uint64, src: Ids, dst: Ids, weight: Floats) ->
 
 def drain(counters: Floats, key: np.uint64) -> Batch:
     """Takes out what stands out, which may uncover more. The weights are approximate."""
-    parts = []
+    parts: list[Batch] = []
     for _ in range(_ROUNDS):
         before = len(parts)
         for buckets in counters:

@@ -13,9 +13,10 @@ import numpy as np
 
 from streamspec.contracts import Answer, Cost, Fold, Operator, Passes, Stat, Task
 from streamspec_operators._cycles import interval
+from streamspec_operators._cycles.count import Count
 from streamspec_operators._powers import norm_answer, power_of, refuse_powers
 from streamspec_operators._row_sampling import heavy, table
-from streamspec_operators._row_sampling.estimator import count_layers, heaviest_surprise
+from streamspec_operators._row_sampling.estimator import count_layers, surprise
 from streamspec_operators._row_sampling.sketch import GramSketch, Recovered, RowSketch, Shape
 
 _LEAST_MEMORY = 1 << 18
@@ -23,7 +24,7 @@ _ROW_LENGTH = 16  # Assumed, since the sketch must keep its size as the matrix g
 _LONGEST_FOR_GRAM = 64  # A row of k entries makes k² updates.
 _TOO_DENSE = "the rows are too long to recover any; raise --memory, or use --method bilinear"
 _UNEVEN = (
-    "the sample is too small for rows or columns as heavy as these; "
+    "the sample is too small to rule out hubs or heavy clusters; "
     "raise --memory, or use --method bilinear"
 )
 _CANCELLED = "weights cancelled beyond the precision of the sketch"
@@ -73,7 +74,7 @@ class Plan:
         while n < (matrix.cols if gram else matrix.rows):
             n *= 16
         length = _ROW_LENGTH * (4 if gram else 1)
-        each = interval.rows_wanted(task, p, q, n)
+        each = max(interval.rows_wanted(task, p, q, n), interval.rows_for_clusters(task, q, n))
         # The fullest level holds half of what is recovered.
         cells = min(q * each, n) * (1 / 4 if q == 1 else length) / 2 / table.LOAD
         # The rest of the budget is for the recovered rows and their products.
@@ -114,12 +115,14 @@ class Plan:
             return interval.unbounded(interval.ZERO, _TOO_DENSE)
         else:
             count = count_layers(found.layers, unit, max(self.shape.nbytes // 128, 1 << 18))
-            unseen = self._unseen(task, found, count.total, unit, scale) if found.level else 0.0
+            unseen = self._unseen(task, found, count, unit, scale) if found.level else 0.0
             # Independent errors in the entries move a norm with p >= 2 as much as one of them.
             blur = 2 * q * found.misread / unit / max(count.total, 1e-300) ** (1 / (2 * q))
             answer = interval.answer_from(task, self.p, count, unseen, scale, blur)
             if answer.status != "ok" and unseen > task.tolerance * self.p * count.total:
                 answer = replace(answer, reason=_UNEVEN)
+            if not self.gram_unit:
+                answer = interval.at_least(answer, norms[-1], self.p)
         if found.blur > 1e-12 * unit:
             return replace(interval.unbounded(answer, _CANCELLED), low=None)
         return answer
@@ -133,7 +136,7 @@ class Plan:
         return norm_answer(task, self.p, known + rest, margin, margin, scale)
 
     def _unseen(
-        self, task: Task, found: Recovered, total: float, unit: float, scale: float
+        self, task: Task, found: Recovered, count: Count, unit: float, scale: float
     ) -> float:
         """What the samples could have missed: a cluster, and rows heavy with many small entries."""
         q, missable = self.shape.samples, interval.missable(task, self.shape.samples)
@@ -142,5 +145,5 @@ class Plan:
         # Eight counters may show half of a bucket's mass. No row has more than the norm allows.
         masses = np.minimum(2 * np.square(found.rest[:2] / unit), bound * bound)
         heaviest = np.sort(masses[0])[-math.ceil(missable * 2**found.level) :]
-        mass = float(max(missable * heaviest_surprise(found.layers, unit), masses.max()))
-        return interval.unseen_cluster(total, q, mass, bound) + float(np.sum(heaviest**q))
+        mass = float(max(missable * surprise(found.layers, unit), masses.max()))
+        return interval.unseen_cluster(count, q, mass, bound) + float(np.sum(heaviest**q))

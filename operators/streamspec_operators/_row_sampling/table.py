@@ -54,7 +54,7 @@ def _last_word(key: np.uint64, src: np.uint64, dst: np.uint64) -> np.uint64:
 
 
 @kernel
-def _cell(last: np.uint64, third: int, size: int) -> int:
+def _cell(last: np.uint64, third: int, size: int) -> np.int64:
     width = size // 3
     return third * width + np.int64((mix(last + _U(third << 60)) >> _U(32)) * _U(width) >> _U(32))
 

@@ -30,24 +30,39 @@ def read_graph(path):
     return adjacency(*np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0).T)
 
 
+def true_norm(matrix, p):
+    if sparse.issparse(matrix):
+        return np.square(sparse.linalg.matrix_power(matrix, p // 2).data).sum() ** (1 / p)
+    return np.trace(np.linalg.matrix_power(matrix.T @ matrix, p // 2)) ** (1 / p)
+
+
+def low_rank():
+    """Dense, 3000 × 3000: rank 10 and as much noise again."""
+    random = np.random.default_rng(0)
+    signal = random.normal(size=(3000, 10)) @ random.normal(size=(10, 3000))
+    return signal + random.normal(size=signal.shape) * 10**0.5
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("graph", type=Path, help="an edge list, such as as20000102.txt from SNAP")
+    parser.add_argument(
+        "graph", type=Path, nargs="?", help="an edge list from SNAP; else a dense low-rank matrix"
+    )
     parser.add_argument("--p", type=int, default=4, choices=(4, 6))
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--memory", default="1GB")
     parser.add_argument("--tolerance", type=float, default=0.01)
     parser.add_argument("--methods", nargs="+", default=METHODS)
     arguments = parser.parse_args()
-    matrix, p = read_graph(arguments.graph), arguments.p
-    truth = np.square(sparse.linalg.matrix_power(matrix, p // 2).data).sum() ** (1 / p)
-    print(f"{matrix.shape[0]:,} rows, {matrix.nnz:,} entries, schatten:{p} = {truth:.6g}")
+    matrix, p = read_graph(arguments.graph) if arguments.graph else low_rank(), arguments.p
+    truth = true_norm(matrix, p)
+    print(f"{matrix.shape[0]:,} rows, {matrix.size:,} entries, schatten:{p} = {truth:.6g}")
     print("| Method | Passes | State | Time | Half-width | Held | `ok` | `ok` and held |")
     print("|---|---|---|---|---|---|---|---|")
     for method in arguments.methods:
         options = {"method": method, "memory": arguments.memory, "tolerance": arguments.tolerance}
         try:
-            streamspec.estimate(matrix[:50], f"schatten:{p}", **options)
+            streamspec.estimate(matrix[:50, :50], f"schatten:{p}", **options)
             start = time.process_time()
             runs = [
                 streamspec.estimate(matrix, f"schatten:{p}", seed=seed, **options)[0]

@@ -264,3 +264,9 @@ def test_an_odd_power_of_an_indefinite_matrix_has_no_upper_end():
 )
 def test_an_invalid_power_is_refused_with_the_reason(method, p, reason):
     assert reason in operator_for(method).cost(task_for(RECTANGULAR, method, [p]))
+
+
+@pytest.mark.parametrize("method", ["schatten4", "bilinear:jl", "multi-pass-sketch"])
+def test_a_single_row_asks_for_little_memory(method):
+    task = task_for(np.ones((1, 5)), method, [4])
+    assert operator_for(method).cost(task).enough_memory <= 1 << 22

@@ -115,7 +115,8 @@ class Chain(Sketch):
 
         def factor(i: int) -> Floats:
             part = np.ix_(used[i], used[(i + 1) % self.length])
-            return np.divide(factors[i][part] if few else factors[i], unit)
+            kept_part: Floats = factors[i][part] if few else factors[i]
+            return kept_part / unit
 
         product = reduce(np.matmul, map(factor, range(self.length - 1)))
         return float(np.einsum("ij,ji", product, factor(self.length - 1)))

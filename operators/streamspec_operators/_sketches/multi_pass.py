@@ -127,7 +127,7 @@ def _nbytes(groups: int, width: int) -> int:
 
 
 def _ideal(task: Task, p: int) -> tuple[int, int]:
-    rank = sizing.round_up(min(task.matrix.rows, task.matrix.cols))
+    rank = max(sizing.round_up(min(task.matrix.rows, task.matrix.cols)), 4)
 
     def variance(width: int, rank: int) -> float:
         return 2 / rank + (rank + 2) * sizing.chain_variance(p - 1, width, rank)

@@ -39,9 +39,11 @@ def shape_of(sketch: Sketch, task: Task) -> Shape:
 
 
 def cost_of(sketches: list[Sketch], task: Task, seconds: float) -> Cost:
-    families, rank = {sketch.p: sketch.family() for sketch in sketches}, coarse_rank(task.matrix)
+    families = {sketch.p: sketch.family() for sketch in sketches}
     least = memory_for(task, lambda p: families[p].least_bytes())
-    enough = memory_for(task, lambda p: families[p].enough_bytes(rank, variance_allowed(task, p)))
+    enough = memory_for(
+        task, lambda p: families[p].enough_bytes(task.matrix, variance_allowed(task, p))
+    )
     return Cost(memory=least, passes=1, seconds=seconds, enough_memory=enough)
 
 

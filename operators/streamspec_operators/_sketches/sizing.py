@@ -104,8 +104,16 @@ class Family:
     def least_bytes(self) -> int:
         return self._budget_for(Shape(FEWEST_COPIES, least_width(self.narrowest, lambda _: True)))
 
-    def enough_bytes(self, rank: int, allowed: float) -> int:
-        return self._budget_for(self._ideal(rank, allowed))
+    def enough_bytes(self, matrix: Matrix, allowed: float) -> int:
+        """The budget whose shape serves a matrix of this very size, not just of its coarse one."""
+        rank, coarse = max(min(matrix.rows, matrix.cols), 1), coarse_rank(matrix)
+        budget = round_up(self._budget_for(self._ideal(rank, allowed)))
+        most = self._budget_for(self._ideal(coarse, allowed))
+        while budget < most and not self._serves(
+            self.shape(coarse, allowed, budget), rank, allowed
+        ):
+            budget *= 2
+        return budget
 
     def shape(self, rank: int, allowed: float, budget: int) -> Shape:
         """The smallest that serves any matrix; else the widest that serves one of low rank."""
@@ -115,16 +123,18 @@ class Family:
             return ideal
         filled = [self._filling(copies, budget) for copies in self._counts()]
         for shape in filled:
-            fits = self.nbytes(shape) <= budget
-            if fits and self.variance(shape.width, 1) <= allowed * (shape.copies - SPARE_COPIES):
+            if self.nbytes(shape) <= budget and self._serves(shape, 1, allowed):
                 return shape
         return filled[0]
+
+    def _serves(self, shape: Shape, rank: int, allowed: float) -> bool:
+        worst = max(self.variance(shape.width, 1), self.variance(shape.width, rank))
+        return worst <= allowed * (shape.copies - SPARE_COPIES)
 
     def _ideal(self, rank: int, allowed: float) -> Shape:
         def serving(copies: int) -> Shape:
             def suffices(width: int) -> bool:
-                worst = max(self.variance(width, 1), self.variance(width, rank))
-                return worst <= allowed * (copies - SPARE_COPIES)
+                return self._serves(Shape(copies, width), rank, allowed)
 
             return Shape(copies, least_width(self.narrowest, suffices))
 

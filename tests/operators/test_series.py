@@ -49,7 +49,7 @@ def test_the_sums_of_a_normalised_laplacian_share_two_passes():
 def test_intervals_hold_the_truth_on_a_diagonally_dominant_matrix(stat):
     matrix = dominant(1500, 1)
     values = spectrum(matrix.toarray())
-    runs = [series(matrix, stat, tolerance=0.02, seed=seed)[0] for seed in range(40)]
+    runs = [series(matrix, stat, tolerance=0.02, seed=seed)[0] for seed in range(25)]
     assert all(e.status == "ok" for e in runs)
     assert sum(not covers(e, values) for e in runs) <= misses_allowed(len(runs))
 

@@ -21,7 +21,7 @@ _POINTS = 257
 
 def density_walks(tolerance: float) -> int:
     """Roughly how many walks a tolerance takes."""
-    return math.ceil(2.4 ** min(math.pi / tolerance, 32))
+    return math.ceil(math.pow(2.4, min(math.pi / tolerance, 32)))
 
 
 class Density:
@@ -37,7 +37,7 @@ class Density:
             return Verdict(Answer(points=np.zeros(1), masses=np.ones(1), w1_bound=0.0))
         moments, margins = self._moments(traces)
         grid, j = np.linspace(-1, 1, _POINTS), np.arange(1, len(moments) + 1)
-        basis = chebyshev.chebvander(grid, len(moments))[:, 1:]
+        basis = chebyshev.chebvander(grid, len(moments))[:, 1:].astype(float)
         masses = _most_entropy(basis, moments, margins)
         errors = np.abs(masses @ basis - moments) + margins
         jackson = np.min(math.pi / (j + 1) + np.sqrt(np.cumsum((errors / j) ** 2)))

@@ -74,10 +74,14 @@ class Hubs:
         with np.errstate(divide="ignore"):
             return np.log(self.weights(rows))
 
-    def test(self, seeds: RowSample) -> tuple[float, float]:
-        """How far the seeds' estimate of the total pull falls short, and its standard error."""
+    def neglect(self, seeds: RowSample, tolerance: float) -> tuple[float, bool]:
+        """How much pull the seeds clearly lack, and whether hubs alone may exceed the tolerance."""
         terms = self.pulls(seeds.rows) / seeds.probabilities
-        return self.total - float(terms.sum()), math.sqrt((1 - seeds.probabilities) @ terms**2)
+        short, error = self.total - terms.sum(), math.sqrt((1 - seeds.probabilities) @ terms**2)
+        rows_alone = float(np.sum((seeds.rows.norms / self.unit) ** self.p / seeds.probabilities))
+        # Both sums are lower bounds on the trace.
+        grave = max(short, error) > self.p * tolerance * max(self.total, rows_alone)
+        return max(float(short) - 2 * error, 0), bool(grave)
 
 
 def unseen_clusters(seeds: RowSample, p: int, unit: float, bound: float) -> float:

@@ -1,11 +1,11 @@
 """Finds the few stored rows that share a column with a passing one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec.contracts import kernel
+from streamspec.contracts import Batch, kernel
 from streamspec_operators._pieces.rows import Ids, Ints, Rows
 from streamspec_operators._spectrum import Floats
 
@@ -16,32 +16,62 @@ SPREAD = np.uint64(0x9E3779B97F4A7C15)
 class ColumnIndex(NamedTuple):
     """Entries sorted by `key` = column · SPREAD, with a directory on the keys' top bits.
 
-    `present` has 16 bits or more for each entry. It fits in a cache and rejects all but a
-    sixteenth of the columns that are absent.
+    `present` is a Bloom filter with 16 bits or more for each entry, of which a key sets two in one
+    word. It fits in a cache and rejects 98% of the columns that are absent.
     """
 
     keys: Ids
     rows: NDArray[np.int32]
     values: Floats
     directory: NDArray[np.int32]
-    present: NDArray[np.uint8]
+    present: Ids
     shift: np.uint64
-    """key >> shift is a bit of `present`, and key >> shift + 5 a place in `directory`."""
+    """key >> shift is a place in `directory`, and half of that a word of `present`."""
 
     @staticmethod
     def of(rows: Rows, unit: float) -> "ColumnIndex":
         keys = rows.cols * SPREAD
         order = np.argsort(keys)
         keys = keys[order]
-        bits = max(len(keys).bit_length(), 8) + 4
-        places = (keys >> np.uint64(64 - bits)).view(np.int64)
-        present = np.zeros(1 << (bits - 3), np.uint8)
-        np.bitwise_or.at(present, places >> 3, (1 << (places & 7)).astype(np.uint8))
-        directory = np.zeros((1 << (bits - 5)) + 1, np.int32)
-        directory[1:] = np.cumsum(np.bincount(places >> 5, minlength=len(directory) - 1))
+        bits = max(len(keys).bit_length() - 1, 4)
+        places = (keys >> (shift := np.uint64(64 - bits))).view(np.int64)
+        present = np.zeros(1 << (bits - 1), np.uint64)
+        np.bitwise_or.at(present, places >> 1, filter_bits(keys))
+        directory = np.zeros((1 << bits) + 1, np.int32)
+        directory[1:] = np.cumsum(np.bincount(places, minlength=1 << bits))
         owners = np.repeat(np.arange(len(rows), dtype=np.int32), rows.lengths)[order]
         values = rows.values[order] / unit
-        return ColumnIndex(keys, owners, values, directory, present, np.uint64(64 - bits))
+        return ColumnIndex(keys, owners, values, directory, present, shift)
+
+    def sift(self, batch: Batch, *, by_id: bool) -> Batch:
+        """The rows that may have one of the columns, or with `by_id`, may be one of them."""
+        src, dst = map(np.ascontiguousarray, (batch.src, batch.dst))
+        return batch[_sift(src, dst, self.present, self.shift + np.uint64(1), by_id)]
+
+
+@kernel
+def filter_bits(key: Any) -> Any:
+    one, six_bits = np.uint64(1), np.uint64(63)
+    return one << (key >> np.uint64(34) & six_bits) | one << (key >> np.uint64(28) & six_bits)
+
+
+@kernel
+def _sift(src: Ids, dst: Ids, present: Ids, shift: np.uint64, by_id: bool) -> Ints:
+    kept, count, done = np.empty(len(src), np.int64), 0, 0
+    for at in range(len(src)):
+        key = dst[at] * SPREAD
+        hit = filter_bits(key) & ~present[key >> shift] == 0
+        if by_id:
+            key = src[at] * SPREAD
+            hit |= filter_bits(key) & ~present[key >> shift] == 0
+        if hit and at >= done:
+            done = at
+            while done > 0 and src[done - 1] == src[at]:
+                done -= 1
+            while done < len(src) and src[done] == src[at]:
+                kept[count] = done
+                count, done = count + 1, done + 1
+    return kept[:count]
 
 
 def link(rows: Rows, pairs: Ints, unit: float) -> Floats:

@@ -78,17 +78,16 @@ def _norm(task: Task, p: int) -> Passes[Answer]:
         return replace(answer, reason=reason)
     hubs, passes, tally = Hubs.find(p, seeds, sums, bound), task.max_passes - 1, Tally()
     del sums
-    if passes > steps and _neglects(seeds, hubs, task.tolerance):
+    missed, grave = hubs.neglect(seeds, task.tolerance)
+    if grave and passes > steps:
         seeds = None
 
     for number in range(task.max_passes):
         if seeds is None:
             sampler = room.sampler(size, p, task.seed, f"walk {p} {number}")
             seeds, _ = yield Survey(sampler, Reading(bound), weigh=hubs.log_weights)
-            passes -= 1
+            passes, missed, grave = passes - 1, 0.0, False
             del sampler
-        short, error = hubs.test(seeds)
-        missed = max(short - 2 * error, 0) + hubs.hidden
         unseen = missed + unseen_clusters(seeds, p, hubs.unit, bound)
         walking, seeds = _round(task, p, seeds, hubs, size, room, number), None
         passes -= steps
@@ -100,13 +99,12 @@ def _norm(task: Task, p: int) -> Passes[Answer]:
                 continue
             break
         below, above = tally.margins(task.confidence)
-        unseen = missed + (unseen - missed) * size / tally.size
-        answer = norm_answer(task, p, tally.mean, below, above + unseen, hubs.unit)
-        excess = _excess(answer, task.tolerance)
-        if excess > 1 and missed > below + above:
-            answer = replace(answer, high=None, reason=_HUBS)
-            if missed == hubs.hidden:  # No number of walks makes this smaller.
-                break
+        above += unseen * size / tally.size
+        answer = norm_answer(task, p, tally.mean, below, above + hubs.hidden, hubs.unit)
+        # An odd power that only bounds the norm from below may well be 0. It gets one round.
+        excess = 0.0 if answer.high is None else relative_error(answer) / task.tolerance
+        if grave or (excess > 1 and hubs.hidden > below + above):
+            return replace(answer, high=None, status="unconverged", reason=_HUBS)
         size = room.next_size(tally.size, excess, number + 1, steps, passes)
         if excess <= 1 or size == 0:
             break
@@ -135,18 +133,3 @@ def _first_size(p: int, tolerance: float) -> int:
 def _buckets(matrix: Matrix, memory: int) -> int:
     """For the columns' masses. They and the hubs found in them take up to an eighth of memory."""
     return 0 if matrix.symmetric else 1 << min(max((memory // 256).bit_length() - 1, 1), 16)
-
-
-def _neglects(seeds: RowSample, hubs: Hubs, tolerance: float) -> bool:
-    """Whether these seeds would spend the whole tolerance on the hubs' cycles alone."""
-    short, error = hubs.test(seeds)
-    rows_alone = float((seeds.rows.norms / hubs.unit) ** hubs.p @ (1 / seeds.probabilities))
-    return max(short, error) > hubs.p * tolerance * max(hubs.total, rows_alone)
-
-
-def _excess(answer: Answer, tolerance: float) -> float:
-    """The interval's width over what the tolerance allows."""
-    if answer.high is not None:
-        return relative_error(answer) / tolerance
-    # An odd power that only bounds the norm from below may well be 0. It gets one round.
-    return 0.0

@@ -14,7 +14,7 @@ from streamspec.contracts import Batch, Fold, Layout, kernel
 from streamspec_operators._pieces.hashing import hash_id, mix, unit_interval
 from streamspec_operators._pieces.rows import Ids, Ints, Rows
 from streamspec_operators._spectrum import Floats
-from streamspec_operators._walk.index import SPREAD, ColumnIndex
+from streamspec_operators._walk.index import SPREAD, ColumnIndex, filter_bits
 from streamspec_operators._walk.survey import Reading
 
 
@@ -94,7 +94,8 @@ class Step(Fold):
     def update(self, batch: Batch) -> None:
         if self._overflowed:
             return
-        rows = self._reading.rows(batch)
+        by_id = self._odd > 0 or self._reading.centre != 0
+        rows = Rows.of(self._reading.centred(self._index.sift(batch, by_id=by_id)))
         won = _offer(
             (rows.ids, rows.norms, rows.starts, rows.cols, rows.values),
             self._index,
@@ -157,10 +158,9 @@ def _offer(
         count, stop = 0, starts[m + 1]
         for at in range(starts[m], stop + (odd > 0)):
             wanted = (cols[at] if at < stop else ids[m]) * SPREAD
-            bit = wanted >> shift
-            if not (present[bit >> np.uint64(3)] >> (bit & np.uint64(7))) & np.uint64(1):
+            place = np.int64(wanted >> shift)
+            if filter_bits(wanted) & ~present[place >> 1]:
                 continue
-            place = np.int64(bit >> np.uint64(5))
             for entry in range(directory[place], directory[place + 1]):
                 if keys[entry] == wanted:
                     e = owners[entry]

@@ -32,10 +32,6 @@ class Reading:
         src, dst = (np.insert(ids, bare, batch.src[bare]) for ids in (batch.src, batch.dst))
         return Batch(src, dst, np.insert(weight, bare, -self.centre))
 
-    def rows(self, batch: Batch) -> Rows:
-        """Centred, but not yet divided by the unit."""
-        return Rows.of(self.centred(batch))
-
 
 @dataclass
 class Sums:

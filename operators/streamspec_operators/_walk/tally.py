@@ -1,7 +1,7 @@
 """From walks to an estimate with margins. Seeds have unequal chances and numbers of walks."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -35,20 +35,21 @@ class Tally:
         seed = np.repeat(np.arange(len(counts)), counts)
         terms = size * shares / (chances * counts)[seed]
         sums = np.bincount(seed, terms)
-        variance, third = (1 - chances) @ sums**2, (1 - chances) @ sums**3
+        variance, third = (float((1 - chances) @ sums**k) for k in (2, 3))
         if not hopped:
             draws = len(shares) if variance else math.inf
             return Tally(size, draws, sums.sum(), variance, third)
         # A seed's only walk has no mean to be compared with, and 0 errs on the safe side.
         errors = terms - np.where(counts > 1, sums / counts, 0)[seed]
         factors = (chances * counts / np.maximum(counts - 1, 1))[seed]
-        variance, third = variance + factors @ errors**2, third + factors @ errors**3
+        variance += float(factors @ errors**2)
+        third += float(factors @ errors**3)
         draws = len(shares) if (chances == 1).all() else len(chances)
         return Tally(size, draws, sums.sum(), variance, third, 3 * np.abs(terms).mean())
 
     def __add__(self, other: "Tally") -> "Tally":
-        *sums, _ = (a + b for a, b in zip(astuple(self), astuple(other), strict=True))
-        return Tally(*sums, max(self.unseen, other.unseen))
+        sums = Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return replace(sums, unseen=max(self.unseen, other.unseen))
 
     @property
     def mean(self) -> float:

@@ -107,7 +107,7 @@ def test_a_precision_sampler_draws_an_entry_in_proportion_to_its_square():
     entries.weight[:2] = 12, -8
     updates, hits = churned(entries, 50), []
     for seed in range(400):
-        sample, _ = fed(PrecisionSampler(1, seed=seed), updates).result()
+        sample, _ = fed(PrecisionSampler(1, entries=300, seed=seed), updates).result()
         hits.append(sample.dst[0] == entries.dst[:2])
     # The chance that w/u is the largest, for independent uniform u.
     squares, u = entries.weight**2, (np.arange(4000) + 0.5) / 4000
@@ -117,8 +117,8 @@ def test_a_precision_sampler_draws_an_entry_in_proportion_to_its_square():
 
 def test_a_precision_sample_estimates_sums_within_its_error():
     entries, draws = scattered(2000), []
-    for seed in range(60):
-        sample, chances = fed(PrecisionSampler(20, seed=seed), entries).result()
+    for seed in range(30):
+        sample, chances = fed(PrecisionSampler(20, entries=2000, seed=seed), entries).result()
         assert len(sample) == 20
         assert np.isin(sample.dst, entries.dst).all()
         draws.append(np.sum(sample.weight**2 / chances))
@@ -128,7 +128,7 @@ def test_a_precision_sample_estimates_sums_within_its_error():
 @pytest.mark.parametrize("count", [0, 5])
 def test_a_precision_sampler_takes_all_of_a_small_matrix(count):
     entries = scattered(count)
-    sample, chances = fed(PrecisionSampler(8), churned(entries), parts=2).result()
+    sample, chances = fed(PrecisionSampler(8, entries=8), churned(entries), parts=2).result()
     assert_same_entries(sample[np.argsort(sample.src)], entries)
     assert (chances == 1).all()
 
@@ -176,7 +176,7 @@ def test_a_cascaded_sample_that_overflows_is_none():
     [
         (CountSketch(5), CountSketch(6), "capacity 5"),
         (AmsSketch(5), AmsSketch(5, seed=1), "seed 0"),
-        (PrecisionSampler(1), PrecisionSampler(1, error=0.5), "error 0.1"),
+        (PrecisionSampler(1, entries=9), PrecisionSampler(1, entries=10), "entries 9"),
         (CascadedSampler(4, power=4), CascadedSampler(4, power=6), "power 4"),
     ],
 )

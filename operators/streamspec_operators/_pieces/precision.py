@@ -28,19 +28,24 @@ class PrecisionSampler(Fold):
     Σ z / probability a bias of at most that order. For exact ones in two passes, see
     CascadedSampler.
 
-    Sizing: (50 kB + 450 / error² bytes) × (size + 1), for up to about 10⁹ entries. An update costs
-    400 additions.
+    Sizing: (size + 1) · ln(entries) · (25 kB + 30 / error² bytes), for a matrix that ends with up
+    to `entries` entries. An update costs 400 additions.
 
     Andoni, Krauthgamer and Onak 2011; Jowhari, Sağlam and Tardos 2011.
     """
 
-    def __init__(self, size: int, *, error: float = 0.1, seed: int = 0, purpose: str = "") -> None:
+    def __init__(
+        self, size: int, *, entries: int, error: float = 0.1, seed: int = 0, purpose: str = ""
+    ) -> None:
         if size < 1 or not 0 < error < 1:
             raise ValueError(f"size must be at least 1 and error in (0, 1), not {size} and {error}")
-        self.size, self.error, self.seed, self.purpose = size, error, seed, purpose
+        self.size, self.entries, self.error = size, entries, error
+        self.seed, self.purpose = seed, purpose
         self._key, self._mass = hash_key(seed, "precision", purpose), 0.0
-        self._spelling = np.zeros((_SPELLING, 16 * (size + 1), _BITS + 1))
-        self._plain = np.zeros((_PLAIN, math.ceil(8 * (size + 1) / error**2)))
+        # The scaled squares sum to about this many times the last one that is taken.
+        noise = (size + 1) * math.log(max(entries, 8))
+        self._spelling = np.zeros((_SPELLING, math.ceil(8 * noise), _BITS + 1))
+        self._plain = np.zeros((_PLAIN, math.ceil(noise / 2 / error**2)))
 
     def update(self, batch: Batch) -> None:
         src, dst = np.array(batch.src), np.array(batch.dst)
@@ -49,7 +54,7 @@ class PrecisionSampler(Fold):
         _add(self._spelling, self._plain, self._key, src, dst, scaled)
 
     def merge(self, other: Self) -> None:
-        require_alike(self, other, "size", "error", "seed", "purpose")
+        require_alike(self, other, "size", "entries", "error", "seed", "purpose")
         self._spelling += other._spelling
         self._plain += other._plain
         self._mass += other._mass

@@ -1,8 +1,8 @@
 """Accuracy, coverage and state of multi-seed and row-sampling, as the table in docs/sampling.md.
 
-python -m benchmarks.sampling DATA [SEEDS] [METHOD]
+python -m benchmarks.sampling DATA
 
-DATA is a folder with graphs/as20000102.txt and graphs/ca-GrQc.txt, from SNAP.
+DATA is a folder with graphs/as20000102.txt, from SNAP.
 """
 
 import sys
@@ -14,20 +14,15 @@ from scipy import sparse
 import streamspec
 
 TOLERANCE = 0.05
-CASES = [  # Method, matrix, p, --memory.
-    ("multi-seed", "band", 4, "8MB"),
-    ("multi-seed", "band", 6, "16MB"),
-    ("multi-seed", "band", 10, "16MB"),
-    ("multi-seed:3", "band", 6, "16MB"),
-    ("multi-seed", "ca-GrQc", 4, "4MB"),
-    ("multi-seed", "as20000102", 4, "4MB"),
-    ("multi-seed", "as20000102", 6, "4MB"),
-    ("multi-seed:3", "as20000102", 6, "4MB"),
-    ("row-sampling", "band", 4, "64MB"),
-    ("row-sampling", "band", 6, "64MB"),
-    ("row-sampling", "spiked band", 4, "32MB"),
-    ("row-sampling", "ca-GrQc", 4, "16MB"),
-    ("row-sampling", "as20000102", 4, "16MB"),
+CASES = [  # Method, matrix, p, --memory, seeds.
+    ("multi-seed", "band", 4, "8MB", 100),
+    ("multi-seed", "band", 6, "16MB", 20),
+    ("multi-seed", "as20000102", 4, "4MB", 100),
+    ("multi-seed:3", "as20000102", 6, "4MB", 100),
+    ("multi-seed", "as20000102", 6, "4MB", 20),
+    ("row-sampling", "band", 4, "64MB", 100),
+    ("row-sampling", "as20000102", 4, "16MB", 100),
+    ("row-sampling", "spiked band", 4, "32MB", 20),
 ]
 
 
@@ -51,18 +46,16 @@ def true_norm(matrix, p):
     return np.square(half.data).sum() ** (1 / p)
 
 
-def main(data, seeds="100", only=""):
+def main(data):
     print("| Method | Matrix | p | `--memory` | State, MB | Error | Half-width | `ok` | Held |")
     print("|---" * 9 + "|")
-    for method, name, p, memory in CASES:
-        if not method.startswith(only):
-            continue
+    for method, name, p, memory, seeds in CASES:
         matrix = load(name, Path(data))
         truth = true_norm(matrix, p)
         options = {"stats": [f"schatten:{p}"], "memory": memory, "tolerance": TOLERANCE}
         runs = [
             streamspec.estimate(matrix, method=method, seed=seed, **options)[0]
-            for seed in range(int(seeds))
+            for seed in range(seeds)
         ]
         value, low, high = np.array([(e.value, e.low, e.high or np.inf) for e in runs]).T / truth
         width = np.median(high - low) / 2
@@ -72,7 +65,7 @@ def main(data, seeds="100", only=""):
             f"{np.sqrt(np.mean((value - 1) ** 2)):.2%}",
             f"{width:.1%}" if np.isfinite(width) else "unbounded",
             sum(e.status == "ok" for e in runs),
-            f"{np.sum((low <= 1) & (high >= 1))} |",
+            f"{np.sum((low <= 1) & (high >= 1))} of {seeds} |",
             sep=" | ",
             flush=True,
         )

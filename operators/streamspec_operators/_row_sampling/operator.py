@@ -22,7 +22,7 @@ from streamspec_operators._row_sampling.sketch import GramSketch, Recovered, Row
 _LEAST_MEMORY = 1 << 18
 _ROW_LENGTH = 16  # Assumed, since the sketch must keep its size as the matrix grows.
 _LONGEST_FOR_GRAM = 64  # A row of k entries makes k² updates.
-_TOO_DENSE = "the rows are too long to recover any; raise --memory, or use --method bilinear"
+_TOO_DENSE = "no row could be recovered; raise --memory, or use --method bilinear"
 _UNEVEN = (
     "the sample is too small to rule out hubs or heavy clusters; "
     "raise --memory, or use --method bilinear"
@@ -45,7 +45,7 @@ class RowSampling(Operator):
             memory=len(powers) * _LEAST_MEMORY,
             passes=1,
             seconds=400 + 4e-5 * (task.matrix.nnz or _ROW_LENGTH * task.matrix.rows),
-            enough_memory=2 * len(powers) * wanted,
+            enough_memory=len(powers) << (wanted * 8 // 5).bit_length(),
         )
 
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:

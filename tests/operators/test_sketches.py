@@ -239,7 +239,7 @@ def test_a_kept_jl_sketch_that_deleted_columns_have_filled_starts_afresh():
 
 def test_row_order_makes_the_bilinear_sketch_smaller():
     cost = operator_for("bilinear").cost
-    rows, updates = (task_for(RECTANGULAR, "bilinear", [8], row_order=r) for r in (True, False))
+    rows, updates = (task_for(np.eye(1000), "bilinear", [8], row_order=r) for r in (True, False))
     assert 10 * cost(rows).enough_memory < cost(updates).enough_memory
 
 

@@ -6,12 +6,14 @@ walk`. Errors are of ‖A‖ᵖ, which the walks estimate; the norm's error is p
 """
 
 import argparse
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 
+import streamspec
 from streamspec.contracts import Batch
 from streamspec_operators._pieces.rows import Rows
 from streamspec_operators._walk.paths import Walks, steps_for
@@ -114,11 +116,30 @@ def walks_needed(cases, axes, label, random):
     table("Walks needed, median (quartiles)", [label, *cases], rows)
 
 
+def coverage_on_hubs(folder, seeds):
+    """Not in the paper: the whole method on an Internet graph whose largest degree is 1,458."""
+    ends = np.loadtxt(next(folder.rglob("as20000102.txt*")), dtype=np.int64)
+    matrix = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)))
+    matrix = (matrix + matrix.T).sign()
+    truth = exact_power(matrix, 6) ** (1 / 6)
+    runs = [
+        streamspec.estimate(matrix, "schatten:6", method="walk", tolerance=0.03, seed=seed)[0]
+        for seed in range(seeds)
+    ]
+    held = [e.low <= truth <= e.high for e in runs if e.status == "ok"]
+    print(f"{len(held)} of {seeds} runs were ok, and {sum(held)} of those hold {truth:.4f}.")
+    print(f"Runs by passes: {dict(sorted(Counter(e.passes for e in runs).items()))}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with SNAP's ca-*.txt or ca-*.txt.gz")
     parser.add_argument("--figures", type=Path, default=Path("docs/figures"))
+    parser.add_argument("--hubs", type=int, metavar="SEEDS", help="count coverage on hubs instead")
     arguments, random = parser.parse_args(), np.random.default_rng(0)
+    if arguments.hubs:
+        coverage_on_hubs(arguments.data, arguments.hubs)
+        return
     graphs = {name: sparsified(arguments.data, name, random) for name in GRAPHS}
     figures = {name: Figure((5, 3), layout="tight") for name in ("error", "graphs", "powers")}
     error, by_graph, by_power = (figure.subplots() for figure in figures.values())

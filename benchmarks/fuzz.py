@@ -45,7 +45,7 @@ def main() -> None:
     os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(arguments.folder / "kernels"))
     import atheris
 
-    from benchmarks.fuzz_targets import TARGETS
+    from benchmarks.fuzz_targets import TARGETS, TOKENS
 
     if arguments.target not in TARGETS:
         parser.error(f"the targets are {', '.join(TARGETS)}")
@@ -82,8 +82,10 @@ def main() -> None:
             )
             os._exit(bool(shortest))
 
-    prefix = f"-artifact_prefix={arguments.folder}/{arguments.target}."
-    atheris.Setup([sys.argv[0], str(corpus), prefix, "-max_len=4096", "-timeout=120"], try_one)
+    escaped = ("".join(f"\\x{byte:02x}" for byte in token) for token in TOKENS)
+    (tokens := scratch / "tokens").write_text("".join(f'"{token}"\n' for token in escaped))
+    flags = f"-artifact_prefix={corpus}.", f"-dict={tokens}", "-max_len=2048", "-timeout=120"
+    atheris.Setup([sys.argv[0], str(corpus), *flags], try_one)
     atheris.Fuzz()
 
 

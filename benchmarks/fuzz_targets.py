@@ -20,6 +20,15 @@ from tests.connectors import writers
 
 BETWEEN = b"\xc1\xc1"
 """Parts the records of a topic, or the arrays of an .npz file, within one input."""
+TOKENS = [
+    *b"""0 -1 007 1e300 -1e999 nan 1,234 1.5D+2 9223372036854775807 18446744073709551615
+    99999999999999999999 0000-00-00 9999-12-31T23:59:59-23:59 13/13/13 null true {} [] [[ ]] " ""
+    # % : ; , | src dst weight time date row cols values sep=; \\ud800 \\u001b pattern array
+    skew-symmetric 'time': qid:1""".split(),
+    *(b"\n", b"\r", b"\t", b" ", b"\0", b"\x1b", b"\x0c", b"\xef\xbb\xbf", b"\xff" * 8, BETWEEN),
+    *(b"\xc0", b"\x90", b"\x80", b"\xd6\xff", b"\xcb\x7f\xf0", b"\xc4\x01a", b"\xd4\x01\x01"),
+]
+"""Coverage cannot lead a fuzzer to what only a regular expression or a library looks for."""
 _NPZ_NAMES = ("format", "shape", "data", "indices", "indptr", "row", "col", "offsets")
 
 
@@ -35,7 +44,7 @@ def check_file(data: bytes, folder: Path) -> None:
             if not str(error).isprintable():
                 raise AssertionError(repr(str(error))) from None
     if len(batches) == 2:
-        np.testing.assert_equal(_columns(batches[0]), _columns(batches[1]))
+        assert _same(*batches)
 
 
 def check_npz(data: bytes, folder: Path) -> None:
@@ -57,7 +66,7 @@ def check_topic(data: bytes, folder: Path) -> None:
         alone = decode_records([record], ReadOptions())
         assert bool(alone.faults) == (index in faults)
         among = _checked(together.batch)[together.records == index]
-        np.testing.assert_equal(_columns(alone.batch), _columns(among))
+        assert _same(alone.batch, among)
 
 
 def _checked(batch: Batch) -> Batch:
@@ -66,6 +75,11 @@ def _checked(batch: Batch) -> Batch:
     assert np.isfinite(batch.weight).all()
     assert batch.time is None or not (np.abs(batch.time) > LATEST_TIME).any()
     return batch
+
+
+def _same(one: Batch, other: Batch) -> bool:
+    pairs = zip(_columns(one), _columns(other), strict=True)
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
 def _columns(batch: Batch) -> tuple:

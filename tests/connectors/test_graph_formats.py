@@ -3,6 +3,7 @@ import json
 
 import msgpack
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -116,6 +117,7 @@ BODY = "".join(f"{i} {j} 0.5\n" for i in range(1, 41) for j in range(1, 6))
         (writers.STREAM_FORMATS["msgpack array"](MATRIX)[:-12], "promises 9 records"),
         (writers.STREAM_FORMATS["Arrow stream"](MATRIX)[:-20], "cut short"),
         (writers.SEEKING_FORMATS["Parquet"](MATRIX)[:-20], "cut short"),
+        (pd.DataFrame({"a": [1], "b": [2], "c": [1082040961]}).to_parquet(), "Unix timestamps"),
         (writers.zstd(BODY.encode())[:-4], "cut short"),
         (writers.zipped(BODY, other="1 2"), "holds 2 files"),
         (writers.zipped(npz(**COO)), "file of its own"),

@@ -66,6 +66,8 @@ def test_input_past_a_limit_is_refused_under_a_cap_on_memory_and_time(tmp_path):
         (b"%%%%MatrixMarket matrix coordinate real general\n%d 1 0\n" % 10**17, "above the limit"),
         (b"%%MatrixMarket matrix array real general\n999999999 999999999\n1\n", "cut short"),
         (b"1" + b" " * 900_000 + b"x y z w\n", "5 fields"),
+        (b" " * 900_000 + b"x\n", "1 field"),
+        (b"1,2" + b" " * 900_000 + b"x,y\n", "finite number"),
         (b"a" * 900_000 + b"\n", "1 field"),
         (b"1" * 900_000 + b"\n", "1 field"),
         (b"src,dst,weight\n1,2," + b"1" * 900_000 + b"x\n", "finite number"),

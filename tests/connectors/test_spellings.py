@@ -133,6 +133,7 @@ def test_a_followed_file_waits_for_a_quote_to_close(open_file, tmp_path):
 def test_a_title_gets_a_warning_and_updates_are_never_taken_for_one(read_file, caplog):
     assert len(read_file("My graph, 2024\nsrc\tdst\na\tb\n")[0]) == 1
     assert "skipping 'My graph, 2024' as a title" in caplog.text
+    assert len(read_file("of the 9\nto be 4\nfrom to 3\n")[0]) == 3
     with pytest.raises(InputError, match="line 2"):
         read_file("1 2\n1 2 3\n2 3 4\n")
     with pytest.raises(InputError, match="line 3"):

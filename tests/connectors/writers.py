@@ -128,7 +128,7 @@ TEXT_FORMATS = {
     "LIBSVM": libsvm,
     "Matrix Market": market(sp.coo_array),
     "Matrix Market array": market(lambda matrix: matrix.toarray()),
-    "JSON lines": lambda m: "\n".join(map(json.dumps, objects(m, ("Source", "to", "value")))),
+    "JSON lines": lambda m: "\n".join(map(json.dumps, objects(m, ("Source", "j", "v")))),
     "JSON rows": json_rows,
     "JSON array": lambda matrix: json.dumps(edges(matrix)),
     "indented JSON": lambda matrix: json.dumps(objects(matrix), indent=2),

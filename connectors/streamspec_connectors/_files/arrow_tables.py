@@ -11,13 +11,16 @@ import pyarrow as pa
 
 from streamspec.contracts import Description, ReadOptions
 from streamspec_connectors._files.format import StreamFormat
+from streamspec_connectors._files.header import unnamed_times
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import job_name
 from streamspec_connectors._files.pieces import PieceReader, Pieces, piece_size
 from streamspec_connectors._files.records import SAMPLE
 from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
+from streamspec_connectors._formats.column_names import roles_by_name
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.spelling import Spelling
+from streamspec_connectors._formats.times import unix_unit
 from streamspec_connectors._memory.columns import to_batch
 from streamspec_connectors._memory.roles import table_roles
 from streamspec_connectors._memory.source import MemorySource, batch_size
@@ -33,6 +36,7 @@ class _Columns:
         # pandas stores an index that has no name as a column.
         names = ["" if name.startswith("__index_level_") else name for name in schema.names]
         self.positions = table_roles(names, options, dated_columns(schema))
+        self._by_position = not options.columns and roles_by_name(names) is None
         self._spelling: Spelling | None = None
 
     def description(self) -> Description:
@@ -47,17 +51,27 @@ class _Columns:
             table.validate(full=True)  # Damaged offsets would otherwise be followed.
             for first in range(0, len(table), size):
                 columns = dict(zip(self.positions, table.slice(first, size).columns, strict=True))
-                self._spelling = self._spelling or self._sampled(columns.get("time"))
+                self._spelling = self._spelling or self._sampled(columns)
                 yield to_batch(columns, self._spelling, partial(self._place, row + first))
             row += len(table)
 
     def _place(self, first: int, row: int) -> str:
         return f"{self._messages.location}, row {first + row}"
 
-    def _sampled(self, times: Any) -> Spelling:
+    def _sampled(self, columns: dict[str, Any]) -> Spelling:
+        if self._by_position and _looks_timed(columns, "weight") > _looks_timed(columns, "time"):
+            raise self._messages.error(unnamed_times(len(columns)))
+        times = columns.get("time")
         sample = [] if times is None or pa.types.is_temporal(times.type) else times[:SAMPLE]
         rows = [[str(time).encode(errors="replace")] for time in sample]
         return sampled_spelling(rows, ["time"], [], 0, self._options)
+
+
+def _looks_timed(columns: dict[str, Any], role: str) -> bool:
+    if role not in columns or pa.types.is_temporal(kind := columns[role].type):
+        return role in columns
+    numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+    return numeric and bool(unix_unit(columns[role][:SAMPLE].drop_null().to_pylist()))
 
 
 class TableFile(MemorySource):

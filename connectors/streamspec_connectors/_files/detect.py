@@ -88,7 +88,10 @@ def detect_format(head: Head, options: ReadOptions, messages: Messages) -> Forma
 
 def _format_of_lines(head: Head, options: ReadOptions, messages: Messages) -> str:
     first = head.lines[0]
-    if re.match(rb'\s*(\{\s*("|\}|$)|\[)', first.text):
+    if first.text.startswith(b"```"):
+        raise messages.error("this is a Markdown code fence; delete it at both ends", first.number)
+    below_remark = first.text.startswith(b"//") and len(head.lines) > 1
+    if re.match(rb'\s*(\{\s*("|\}|$)|\[)', head.lines[below_remark].text):
         return "json"
     if problem_line(head.lines):
         return "dimacs"

@@ -13,7 +13,9 @@ from streamspec_connectors._formats.separators import find_separators
 
 _NAMES = {BLANKS: "edge list", ord("\t"): "TSV", ord(","): "CSV"}
 _NUMBERS = re.compile(rb"\s*-?\d+[ \t,;|]+-?\d[-+.\deE \t,;|]*")
-_MIXED = re.compile(rb"\s*-?\d+([,;] ?-?\d+[ \t]+[-+.\deE \t]*\d|[ \t]+-?\d+[,;] ?[-+.\deE]+)\s*")
+_MIXED = re.compile(
+    rb"\s*+-?\d++([,;] ?-?\d++([ \t]++[-+.\deE]++)++|[ \t]++-?\d++[,;] ?[-+.\deE]++)\s*"
+)
 _TO_BLANKS = bytes.maketrans(b",;", b"  ")
 _DATE_AND_CLOCK = re.compile(rb"\s\d+[-/.]\d+[-/.]\d+ \d\d?:\d\d")
 _BEFORE_CLOCK = re.compile(rb"(?<=\d) (?=\d\d?:\d\d)")
@@ -48,7 +50,7 @@ class Dialect:
         if self.bare_clocks:
             text = _BEFORE_CLOCK.sub(b"T", text)
         fields = split_fields(text, self.separator)
-        if self.separator != BLANKS and OPEN_QUOTE in fields.flaws:
+        if self.separator != BLANKS and (fields.flaws == OPEN_QUOTE).any():
             text, unfinished = join_quoted_breaks(text, self.separator)
             if unfinished is not None and more_follows:
                 raise Unfinished(unfinished)

@@ -11,7 +11,7 @@ from streamspec_connectors._files.head import Head, Line
 from streamspec_connectors._files.konect import Konect
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.oddities import Oddities
-from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
+from streamspec_connectors._files.sampled_spelling import day_numbers_in, sampled_spelling, summary
 from streamspec_connectors._files.titles import below_titles, declared_separator
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.fields import BLANKS, FLAWS
@@ -63,6 +63,7 @@ class EdgeList(Format):
         )
         if self._konect:
             self.description = self._konect.described(self.description)
+        self._warn_of_day_numbers(rows)
         id_columns = self.roles.index("src"), self.roles.index("dst")
         self._oddities = Oddities(id_columns, rows, self._dialect.separator, messages)
 
@@ -99,6 +100,18 @@ class EdgeList(Format):
             raise self._messages.error(size_line.MISSING_BANNER, self._top.number)
         if not follow:  # A growing file passes through every length.
             self._promised = promised
+
+    def _warn_of_day_numbers(self, rows: Sequence[header.Row]) -> None:
+        if (
+            "time" in self.roles
+            and not self._spelling.day_numbers
+            and self._spelling.time_unit == 1
+        ):
+            at = self.roles.index("time")
+            if kind := day_numbers_in([row[at] for row in rows if at < len(row)]):
+                self._messages.warn(
+                    f"taking the times for seconds; if they are {kind}, name the column 'date'"
+                )
 
     def _settle_width(self, first: Line, width: int) -> None:
         # Skipped columns at the end of a line may be empty, and then they are not counted.

@@ -94,13 +94,16 @@ def roles_by_position(
         cause = f"{shown(line.text)} has {count}, but an update is src,dst[,weight[,time]]"
         raise messages.error(f"{cause}; {cure}", line.number)
     if _holds_unix_times(rows, 2) and not _holds_unix_times(rows, 3):
-        as_times = "src,dst,time" + ",weight" * (width == 4)
-        raise messages.error(
-            f"the third column looks like Unix timestamps; pass --columns {as_times} if it is, "
-            f"or --columns {','.join(ROLES[:width])} if these are weights",
-            line.number,
-        )
+        raise messages.error(unnamed_times(width), line.number)
     return ROLES[:width]
+
+
+def unnamed_times(width: int) -> str:
+    as_times = "src,dst,time" + ",weight" * (width == 4)
+    return (
+        f"the third column looks like Unix timestamps; pass --columns {as_times} if it is, "
+        f"or --columns {','.join(ROLES[:width])} if these are weights"
+    )
 
 
 def _holds_unix_times(rows: Sequence[Row], column: int) -> bool:

@@ -9,9 +9,7 @@ from streamspec.contracts import Batch, Description
 from streamspec_connectors._files.head import Line
 
 _KINDS = {b"sym": "undirected", b"asym": "directed", b"bip": "bipartite"}
-_HEADER = re.compile(
-    rb"%\s*(sym|asym|bip)\s+(positive|dynamic|(?:un|pos|multi|multipos)?weighted|(?:multi)?signed)\b"
-)
+_HEADER = re.compile(rb"%\s*(sym|asym|bip)(?:\s+(\w+)|\s*$)")
 _SECOND_SIDE = np.uint64(1 << 63)
 
 

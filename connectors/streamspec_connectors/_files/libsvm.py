@@ -13,12 +13,12 @@ from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.fields import BLANKS, NOT_PLAIN, split_fields
 from streamspec_connectors._formats.numbers import parse_numbers, weight_fault
 
-_ROW = re.compile(rb"\s*[-+.,\deE]*+(\s+qid:\d+)?((^|\s+)\d+:[-+.\deE]+)*+\s*(#.*)?")
+_ROW = re.compile(rb"([-+.,\deE]++(?!:))?\s*+(qid:\d++\s*+)?(\d++:[-+.\deE]++\s*+)*+(#.*)?")
 _REMARKS = re.compile(rb"#.*|qid:\d+")
 
 
 def are_rows(head: Head) -> bool:
-    texts = [line.text for line in head.lines[:8]]
+    texts = [line.text.strip() for line in head.lines[:8]]
     return all(map(_ROW.fullmatch, texts)) and any(b":" in t.partition(b"#")[0] for t in texts)
 
 

@@ -17,6 +17,7 @@ Finding = tuple[int, str] | None
 """The index of a line, and what is odd about it."""
 
 _NUMBER = re.compile(rb"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
+_TWO_NUMBERS = re.compile(rb"-?\d+[ \t,;]+-?[\d.]+")
 
 
 class Oddities:
@@ -34,6 +35,8 @@ class Oddities:
             self._record_as_comment,
         ]
         ids = [row[at] for row in sample for at in id_columns if at < len(row)]
+        if joined := next(filter(_TWO_NUMBERS.fullmatch, ids), None):
+            messages.warn(f"taking {shown(joined)} for one id; if it is two, use one separator")
         # More than half, so that named users of numbered items are not odd.
         if sum(bool(_NUMBER.fullmatch(text)) for text in ids) > 0.6 * len(ids):
             self._checks.append(self._name_among_numbers)
@@ -46,7 +49,7 @@ class Oddities:
 
     def _name_among_numbers(self, table: TextTable) -> Finding:
         """Such as "7.0", "NA" or "Total"."""
-        if not (table.fields.numbers == NOT_PLAIN).any():
+        if not table.has_names:
             return None
         names: list[tuple[int, bytes]] = []
         for column in self._id_columns:

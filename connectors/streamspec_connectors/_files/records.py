@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from streamspec.contracts import Description, ReadOptions
+from streamspec_connectors._files.header import unnamed_times
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
 from streamspec_connectors._formats.column_names import ROLES, known_roles
@@ -32,10 +33,7 @@ class RecordLayout:
         elif isinstance(first, list):
             places = dict(enumerate((options.columns or ROLES)[: len(first)]))
             if not options.columns and _looks_timed(sample, 2) and not _looks_timed(sample, 3):
-                raise messages.error(
-                    "the third item looks like Unix timestamps; pass --columns src,dst,time if "
-                    "it is, or --columns src,dst,weight if these are weights"
-                )
+                raise messages.error(unnamed_times(len(first)))
         key = next((key for key, role in places.items() if role == "time"), None)
         times = [[str(time).encode(errors="replace")] for time in _items(sample, key)]
         spelling = sampled_spelling(times, ["time"], [], 0, options)
@@ -50,15 +48,15 @@ class RecordLayout:
         for key in {"links", "edges"} & set(keys):
             if isinstance(objects[0].get(key), list):
                 raise messages.error(f"the edges are inside one object; take them out: jq .{key}")
-        usual = {key: role for role in NAMES for key in NAMES[role] if key in keys}
-        others = [key for key in keys if key not in usual and key.isprintable()]
-        found = dict(zip(others, known_roles(others), strict=True))
-        found = {key: role for key, role in found.items() if role not in ("_", *usual.values())}
-        self.names = {r: (*(k for k in found if found[k] == r), *NAMES[r]) for r in NAMES}
-        if ignored := [key for key in others if key not in found]:
+        roles = dict(zip(keys, known_roles(keys), strict=True))
+        found = {role: key for key, role in roles.items() if role != "_" and key.isprintable()}
+        self.names = {
+            role: tuple(dict.fromkeys([found.get(role, usual[0]), *usual]))
+            for role, usual in NAMES.items()
+        }
+        if ignored := [key for key in keys if key not in found.values()]:
             messages.warn(f"ignoring the keys {shown(', '.join(ignored))}")
-        key_of = {role: key for key, role in (usual | found).items()}
-        return {key_of[role]: role for role in ROLES if role in key_of}
+        return {found[role]: role for role in ROLES if role in found}
 
 
 def _items(sample: Sequence[Any], key: Any) -> list[Any]:

@@ -10,6 +10,7 @@ from streamspec_connectors._formats.numbers import EITHER_MARK, decimal_mark
 from streamspec_connectors._formats.spelling import COMPACT_DATES, SERIAL_DATES, Spelling
 from streamspec_connectors._formats.times import UNIT_NAMES, settled_unit
 
+_NAMED_DATE = re.compile(rb"date", re.IGNORECASE)
 _DAY_NUMBERS = (
     (SERIAL_DATES, re.compile(rb"[2-6]\d{4}([.,]\d+)?")),  # From 1954 to 2091.
     (COMPACT_DATES, re.compile(rb"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")),
@@ -29,11 +30,17 @@ def sampled_spelling(
     if mark is None and separator == ord(";"):  # Semicolons are what decimal commas lead to.
         mark = EITHER_MARK
     day_numbers = None
-    if times and options.time_unit == 1 and b"date" in b"".join(column([names], "time")).lower():
-        day_numbers = next((k for k, form in _DAY_NUMBERS if all(map(form.fullmatch, times))), None)
+    if options.time_unit == 1 and _NAMED_DATE.match(b"".join(column([names], "time"))):
+        day_numbers = day_numbers_in(times)
     numbers = [float(text) for text in times if re.fullmatch(rb"\d+(\.\d*)?([eE]\+?\d+)?", text)]
     unit = settled_unit(numbers, options.time_unit)
     return Spelling(unit, mark, options.dates or date_order(times), day_numbers)
+
+
+def day_numbers_in(times: Sequence[bytes]) -> str | None:
+    """The kind of dates that these numbers could be."""
+    kinds = (kind for kind, form in _DAY_NUMBERS if all(map(form.fullmatch, times)))
+    return next(kinds, None) if times else None
 
 
 def summary(name: str, roles: Sequence[str], spelling: Spelling) -> str:

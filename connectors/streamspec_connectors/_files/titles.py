@@ -7,6 +7,7 @@ from streamspec_connectors._files.head import Line
 from streamspec_connectors._files.header import Row, names_both_ends
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.fields import split_fields
+from streamspec_connectors._formats.limits import MOST_COLUMNS
 from streamspec_connectors._formats.separators import find_separators
 from streamspec_connectors._formats.shown import shown
 
@@ -24,6 +25,11 @@ def below_titles(lines: Sequence[Line], messages: Messages) -> Sequence[Line]:
     """The lines from the header or the first update on. A warning names those above."""
     texts = [line.text for line in lines]
     fields = split_fields(b"\n".join([*texts, b""]), find_separators(texts))
+    if (most := fields.counts.max()) > MOST_COLUMNS:
+        cause = f"the line has {most} fields, above the limit of {MOST_COLUMNS}"
+        raise messages.error(
+            f"{cause}; write one update a line", lines[fields.counts.argmax()].number
+        )
     rows = [fields.of_line(at) for at in range(len(lines))]
     if count := _count_titles(rows):
         more = f" and the {count - 1} below it" * (count > 1)
@@ -35,7 +41,8 @@ def below_titles(lines: Sequence[Line], messages: Messages) -> Sequence[Line]:
 def _count_titles(rows: Sequence[Row]) -> int:
     """A line is a title only if it could not be an update of the table below it."""
     for at, row in enumerate(rows[:_MOST_TITLES]):
-        if names_both_ends(row) and not _is_above_header(row, rows[at + 1 : at + 8]):
+        is_header = names_both_ends(row) and not any(map(_NUMBER.fullmatch, row))
+        if is_header and not _is_above_header(row, rows[at + 1 : at + 8]):
             like_updates = at > 1 and all(len(a) == len(row) and all(a) for a in rows[:at])
             return 0 if like_updates and len(row) > 2 else at
         if _is_numbered(row):

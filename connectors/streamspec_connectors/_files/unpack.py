@@ -2,7 +2,10 @@
 
 import codecs
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+
+import msgpack
 
 from streamspec.contracts import ReadOptions
 from streamspec_connectors._files.compression import decompressed
@@ -17,8 +20,7 @@ _ENCODINGS = (
 )
 _PICKLE = rb"\x80[\x02-\x05]"
 _ARROW_STREAM = rb"\xff\xff\xff\xff"
-# A small map or array, or a large array of them. Other first bytes are letters in a code page.
-_MSGPACK = rb"(?s)[\x81-\x9f]|\x90$|\xde\0|(\xdc..|\xdd....)[\x80-\x9f\xdc-\xdf]"
+_CONTAINER = re.compile(rb"[\x80-\x9f]|[\xdc-\xdf]")
 NEEDS_SEEKING = {
     "parquet": rb"PAR1[\x00-\x1f]",
     "arrow": rb"ARROW1\0",
@@ -58,13 +60,31 @@ def unpack(stored: Pieces, options: ReadOptions, messages: Messages) -> Content:
     if re.match(_ARROW_STREAM, start):
         return Content(start, pieces, "arrow")
     told_text = options.encoding or options.format
-    if options.format == "msgpack" or (not told_text and re.match(_MSGPACK, start)):
+    if options.format == "msgpack" or (not told_text and _is_msgpack(start)):
         return Content(start, pieces, "msgpack")
     if encoding := _encoding(start, options.encoding):
         return Content(*peek(_transcoded(pieces, encoding, messages)))
     if b"\0" in start[:64].partition(b"\n")[0]:
         raise messages.error("this is binary data; if it is text, name its --encoding")
     return Content(start, pieces, as_stored=plain is None)
+
+
+def _is_msgpack(start: bytes) -> bool:
+    """Maps and arrays begin with what are letters in a code page, but text soon has others."""
+    if not re.match(rb"(?s)[\x80-\x9f]|\xde\0|(\xdc..|\xdd....)[\x80-\x9f\xdc-\xdf]", start):
+        return False
+    unpacker = msgpack.Unpacker()
+    unpacker.feed(start := start[:256])
+    with suppress(msgpack.OutOfData):
+        while (at := unpacker.tell()) < len(start):
+            if not _CONTAINER.match(start, at):
+                return False
+            try:
+                unpacker.skip()
+            except ValueError:
+                return False
+    # Too little to hold one record could still be a line of names.
+    return at > 0 or not re.fullmatch(rb"[^\0-\x08\x0e-\x1f]*[ -~]\r?\n[^\0-\x08\x0e-\x1f]*", start)
 
 
 def _encoding(start: bytes, named: str | None) -> str | None:

@@ -56,7 +56,10 @@ class Fields:
         return texts
 
     def of_line(self, line: int) -> list[bytes]:
-        return list(self.texts(self.firsts[line] + np.arange(self.counts[line])).to_pylist())
+        first = 2 * self.firsts[line]
+        starts, ends = self.bounds[first : first + 2 * self.counts[line]].reshape(-1, 2).T.tolist()
+        cells = map(self.text.__getitem__, map(slice, starts, ends))
+        return [cell.replace(b'""', b'"').replace(QUOTED_BREAK, b"\n") for cell in cells]
 
 
 def split_fields(text: bytes, separator: int | NDArray[np.uint8]) -> Fields:

@@ -106,6 +106,6 @@ def parse_json(record: bytes) -> Any:
         problem = error.msg.removesuffix(" at")
         return Unparsed(f"not valid JSON ({problem} at character {error.pos + 1})")
     except UnicodeError:
-        return Unparsed("not valid JSON (the text is not UTF-8)")
+        return Unparsed("not valid JSON (the text is not UTF-8; for a file, name its --encoding)")
     except (ValueError, RecursionError):
         return Unparsed("the JSON is nested too deeply or has too long a number")

@@ -6,6 +6,8 @@ LARGEST_DIMENSION = 10**15
 """Of a declared shape. Counts of nodes stay exact as floats."""
 LATEST_TIME = 253_402_300_800.0
 """The end of the year 9999. No time may be further from 1970, either way."""
+MOST_COLUMNS = 10_000
+"""In the first lines of a text table, whose cells are looked at one by one."""
 LONGEST_QUOTED_BREAK = 1 << 16
 """Bytes in a record whose quotes hold line breaks."""
 LARGEST_WINDOW = 1 << 27

@@ -15,7 +15,7 @@ _RULES = (
     (" ", r"^\s*[^\s,;]+ +[^\s,;]+ +-?\d+,\d+\s*$"),  # nor does that in "a b 0,5",
     (" ", r"^\s*\S+ \S+ \{"),  # and nor does one in the attributes that NetworkX writes.
     ("\t", r"[^,;|\s] *\t\s*[^,;|\s]"),
-    (";", r"^[^,]*;|^[^;]*;[^,]*;"),
+    (";", r"^[^,]*;"),
     (",", r","),
     ("|", r"^\s*[^\s|]+\s*\|\s*[^\s|]+\s*(\||$)"),  # But "gi|12 gi|34" is two names.
 )

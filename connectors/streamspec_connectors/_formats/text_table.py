@@ -27,7 +27,12 @@ class TextTable:
         fits = (fields.counts >= fewest) & (fields.counts <= most) & (fields.flaws == 0)
         self.lines = np.flatnonzero(fits)
         self._firsts, self._counts = fields.firsts, fields.counts
+        self._stride = 0
+        """The number of fields in each line, if all are alike and a column is thus a slice."""
+        self.has_names = False
+        """Whether `ids` has met one that is not a plain integer."""
         if len(self.lines) == len(fits):
+            self._stride = most if len(fields.numbers) == most * len(fits) else 0
             return
         self._firsts, self._counts = fields.firsts[fits], fields.counts[fits]
         for line in np.flatnonzero(~fits & ((fields.counts > 0) | (fields.flaws > 0))).tolist():
@@ -44,17 +49,17 @@ class TextTable:
         return Batch(src, dst, self.weights(roles.index("weight"), spelling.decimal), time)
 
     def ids(self, column: int, role: str) -> NDArray[np.uint64]:
-        ids = self.fields.numbers[self._firsts + column]
+        ids = self._plain(column)
         if len(named := np.flatnonzero(ids == NOT_PLAIN)):
             texts = self.texts(column, named)
-            ids[named] = node_ids(texts)
+            ids[named], self.has_names = node_ids(texts), True
             empty = cast(pc.binary_length(texts, memory_pool=POOL), np.int64) == 0
             self._refuse(column, named[empty], lambda _: f"the {role} id is missing")
         return ids
 
     def indices(self, column: int, role: str, count: int) -> NDArray[np.uint64]:
         """Numbers from 1 to `count`. Unlike ids they are not names, so 007 is 7."""
-        indices = self.fields.numbers[self._firsts + column]
+        indices = self._plain(column)
         if len(padded := np.flatnonzero(indices == NOT_PLAIN)):
             padded = padded[matches(self.texts(column, padded), r"^\+?0*\d{1,19}$")]
             indices[padded] = cast(replace(self.texts(column, padded), r"\+", ""), np.uint64)
@@ -100,6 +105,11 @@ class TextTable:
         faults = sorted(self.faults.items())
         return Decoded(batch, lines, faults, description if len(batch) else None)
 
+    def _plain(self, column: int) -> NDArray[np.uint64]:
+        if self._stride:
+            return self.fields.numbers[column :: self._stride].copy()
+        return self.fields.numbers[self._firsts + column]
+
     def _numbers(
         self,
         column: int,
@@ -109,14 +119,22 @@ class TextTable:
         cause: Callable[[bytes], str],
     ) -> NDArray[np.float64]:
         """`convert` takes the plain integers, and `parse` the texts of all others."""
-        rows = np.flatnonzero(self._counts > column)
-        plain = self.fields.numbers[self._firsts[rows] + column]
-        found = convert(plain).astype(np.float64, copy=False)
-        if len(spelled := np.flatnonzero(plain == NOT_PLAIN)):
-            found[spelled] = parse(self.texts(column, rows[spelled]))
-        self._refuse(column, rows[~np.isfinite(found)], cause)
+        if column < self._stride:
+            rows, plain = self.lines, self._plain(column)
+        else:
+            rows = np.flatnonzero(self._counts > column)
+            plain = self.fields.numbers[self._firsts[rows] + column]
+        spelled = plain == NOT_PLAIN
+        if 2 * np.count_nonzero(spelled) > len(rows):  # Then picking them out costs more.
+            found = parse(self.texts(column, rows))
+        else:
+            found = convert(plain).astype(np.float64, copy=False)
+            if spelled.any():
+                found[spelled] = parse(self.texts(column, rows[spelled]))
+        if not (finite := np.isfinite(found)).all():
+            self._refuse(column, rows[~finite], cause)
         if len(rows) == len(self.lines):
-            return found
+            return found if found.flags.writeable else found.copy()
         values = np.full(len(self.lines), absent)
         values[rows] = found
         return values

@@ -22,7 +22,7 @@ import streamspec
 from streamspec.contracts import Batch, Chunk, Description, ReadOptions, Source
 from streamspec_connectors._files import FileConnector
 
-OPTIONS = {"order": "row", "no_spool": True, "matrix": "raw", "memory": "64MB"}
+OPTIONS = {"order": "row", "no_spool": True, "matrix": "raw"}
 CHUNK_ROWS = 8000
 
 
@@ -81,13 +81,14 @@ class Timed(Source):
         return self._source.describe()
 
 
-def measure(n, stat, method, tolerance, path):
+def measure(n, stat, method, tolerance, path, megabytes):
     """The estimate, peak megabytes, and seconds for a bare scan and for each of its passes."""
     options = {**OPTIONS, "stats": stat, "method": method, "tolerance": tolerance}
+    options["memory"] = f"{megabytes}MB"
     streamspec.estimate(Product(10_000, method == "series"), **options)  # Loads the kernels.
     source = Product(n, method == "series")
     if path:
-        source = FileConnector().source(str(path), ReadOptions(memory=6_400_000))
+        source = FileConnector().source(str(path), ReadOptions(memory=megabytes * 100_000))
     before = time.process_time()
     for _ in source.read({}):
         pass
@@ -113,12 +114,12 @@ def write_csv(n, path):
             csv.write_csv(table, file, csv.WriteOptions(include_header=chunk.start == 0))
 
 
-def report(n, stat, method, tolerance, path=None):
+def report(n, stat, method, tolerance, path=None, megabytes=64):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        e, peak, bare, passes = pool.apply(measure, (n, stat, method, tolerance, path))
+        e, peak, bare, passes = pool.apply(measure, (n, stat, method, tolerance, path, megabytes))
     truth = exact(n, stat)
     cells = [
-        f"`{method}`, `{stat}`{', CSV' if path else ''}",
+        f"`{method}`, `{stat}`" + (f", CSV, `--memory {megabytes}MB`" if path else ""),
         f"{n:,}",
         f"{e.status}, {'holds' if e.low <= truth <= e.high else 'misses'}",
         f"{e.value / truth - 1:+.2%} ± {(e.high - e.low) / 2 / truth:.2%}",
@@ -142,7 +143,8 @@ def main():
     if arguments.csv:
         with tempfile.TemporaryDirectory() as folder:
             write_csv(arguments.csv, path := Path(folder, "product.csv"))
-            report(arguments.csv, "schatten:6", "walk", 0.01, path)
+            for megabytes in (64, 1000):
+                report(arguments.csv, "schatten:6", "walk", 0.01, path, megabytes)
     for n in arguments.sizes:
         report(n, "logdet", "series", 0.02)
 

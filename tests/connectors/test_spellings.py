@@ -73,6 +73,7 @@ def test_day_and_month_that_could_be_swapped_get_a_question(read_file, date):
         (["-1e12"], "years up to 9999"),
         (["1706704205"] * 70 + ["1706704205000"], "--time-unit ms"),
         (["31/01/2024"] * 70 + ["01/31/2024"], "no date in the order dmy"),
+        (["9999-12-31T23:59:59-23:59"], "ISO 8601"),
         (["24/01/31"], "--dates"),
         (["2023/02/29"], "ISO 8601"),
         (["2024/01/31 25:00"], "ISO 8601"),

@@ -28,7 +28,7 @@ def below_titles(lines: Sequence[Line], messages: Messages) -> Sequence[Line]:
     if (most := fields.counts.max()) > MOST_COLUMNS:
         cause = f"the line has {most} fields, above the limit of {MOST_COLUMNS}"
         raise messages.error(
-            f"{cause}; write one update a line", lines[fields.counts.argmax()].number
+            f"{cause}; write one update a line", lines[int(fields.counts.argmax())].number
         )
     rows = [fields.of_line(at) for at in range(len(lines))]
     if count := _count_titles(rows):

@@ -29,6 +29,10 @@ def to_seconds(numbers: NDArray[Any], spelling: Spelling) -> NDArray[np.float64]
             seconds = np.round((numbers.astype(np.float64) - _FIRST_SERIAL_OF_1970) * 86400, 3)
         else:
             seconds = numbers * spelling.time_unit
+    return _in_range(seconds)
+
+
+def _in_range(seconds: NDArray[np.float64]) -> NDArray[np.float64]:
     seconds[np.abs(seconds) > LATEST_TIME] = np.nan
     return seconds
 
@@ -38,7 +42,7 @@ def parse_times(texts: Any, spelling: Spelling) -> NDArray[np.float64]:
     numbers = parse_numbers(texts, spelling.decimal)
     times = to_seconds(numbers, spelling)
     if len(dated := np.flatnonzero(np.isnan(numbers))):
-        times[dated] = parse_dates(take(texts, dated), spelling.dates)
+        times[dated] = _in_range(parse_dates(take(texts, dated), spelling.dates))
     return times
 
 

@@ -1,6 +1,7 @@
 """The log without a spool: the source is read again for every pass, and checked."""
 
 from collections.abc import Callable, Iterator
+from itertools import groupby
 
 import numpy as np
 
@@ -100,6 +101,20 @@ class Replay:
 
     def parts(self) -> Iterator[tuple[Batch, int]]:
         """One replay: the updates of the cut as they were sent, each batch with its partition."""
+        block = block_length(self._memory)
+        for partition, run in groupby(self._verified(), key=lambda part: part[1]):
+            # Small chunks are joined, since every batch has a fixed cost in every fold.
+            held: list[Batch] = []
+            count = 0
+            for batch, _ in run:
+                if held and count + len(batch) > block:
+                    yield _joined(held), partition
+                    held, count = [], 0
+                held.append(batch)
+                count += len(batch)
+            yield _joined(held), partition
+
+    def _verified(self) -> Iterator[tuple[Batch, int]]:
         if not self._source.replayable:
             raise InputError(
                 f"The method needs another pass, and {self._source.name} can be read only once. "
@@ -131,3 +146,7 @@ class Replay:
                     f"hold {seen[number].count} with another checksum. "
                     "Drop --no-spool, so that each record is read once."
                 )
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    return batches[0] if len(batches) == 1 else Batch.concatenate(batches)

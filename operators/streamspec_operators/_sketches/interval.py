@@ -54,8 +54,9 @@ def largest(values: Floats) -> float:
 
 
 def unit_of(matrix: Matrix) -> float:
-    """A scale for folds that multiply weights. Whole rows come with bounds that are not loose."""
-    return max(map(abs, matrix.bounds)) or 1.0
+    """A scale for folds that multiply weights. A power of 2⁶⁴, so that their keys outlast growth."""
+    exponent = math.frexp(max(map(abs, matrix.bounds)))[1]
+    return math.ldexp(1, 64 * max(min(round(exponent / 64), 15), -15))
 
 
 def is_zero(matrix: Matrix) -> bool:

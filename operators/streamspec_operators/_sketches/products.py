@@ -49,8 +49,7 @@ class Products(Fold):
         self._left, self._right, self._unit = left.flatten(), right.flatten(), unit
         self._shape = (*left.shape, width, width)
         self._cells = np.zeros((left.size, width, width))
-        if self.layout is Layout.UPDATES:
-            self.key = type(self).__name__, self._shape, left.tobytes(), right.tobytes()
+        self.key = type(self).__name__, self._shape, unit, left.tobytes(), right.tobytes()
 
     def spawn(self) -> Self:
         twin = copy.copy(self)

@@ -78,6 +78,7 @@ class SignedGram(Fold):
     def __init__(self, groups: int, seed: int, unit: float) -> None:
         self._keys = random_matrices(seed, "schatten4", groups, 2)
         self._sums, self._unit = np.zeros((groups, _LANES)), unit
+        self.key = groups, seed, unit
 
     def update(self, batch: Batch) -> None:
         rows = row_starts(batch.src), np.array(batch.dst), batch.weight / self._unit

@@ -97,6 +97,8 @@ def test_unknown_names_above_numbered_nodes_are_a_header_and_a_warning_says_so(r
         ("NaN,2\n2,3\n3,4\n", "line 1: the id 'NaN'"),
         ("1,2\n2,3.0\n", "line 2: the id '3.0'"),
         ("a,b\nZoe\u0308,b\n", "line 2: an accent"),
+        ("5 3\n1 2\n2 3\n4 5\n", "if it counts nodes and edges"),
+        ("% sym unweighted\n% 9 2 2\n1 2\n", "promises 9 edges"),
         ("1,2 0,5\n", "taking '2 0' for one id"),
         ("src,dst,time\n1,2,45322.5\n", "spreadsheet day numbers"),
         ("東京,大阪\n大阪,京都\n".encode("shift_jis"), "line 1: the text is not UTF-8"),

@@ -53,6 +53,10 @@ def test_libsvm_rows_count_on_over_empty_rows_and_in_each_read(open_file):
         assert (chunk.batch.src.tolist(), chunk.batch.dst.tolist()) == ([0, 0, 2, 3], [0, 3, 1, 2])
 
 
+def test_names_with_colons_are_no_libsvm_row(read_file):
+    assert read_file("1:200 2:300\n")[0].src.tolist() == node_ids(["1:200"]).tolist()
+
+
 @pytest.mark.parametrize("name", ["JSON lines", "JSON array", "msgpack", "CSV"])
 def test_ids_are_the_same_in_every_format(read_file, name):
     ids = ["NA", "null", "007", 7, "7", -7, 2**64 - 1]

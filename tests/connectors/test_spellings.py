@@ -105,6 +105,11 @@ def test_a_mark_that_could_group_thousands_gets_a_question(read_file, cell, sepa
     assert {read_file(text, decimal=mark)[0].weight[0] for mark in ".,"} == {1.234, 1234}
 
 
+def test_unix_times_may_keep_their_point_beside_decimal_commas(read_file):
+    batch, _ = read_file("1;2;1,5;1706704205.5\n")
+    assert (*batch.weight, *batch.time) == (1.5, 1706704205.5)
+
+
 def test_a_decimal_comma_between_blanks_parts_no_names(read_file):
     assert read_file("a b 0,5\n")[0].weight.tolist() == [0.5]
 

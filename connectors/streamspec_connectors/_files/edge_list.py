@@ -28,13 +28,16 @@ class EdgeList(Format):
 
     def __init__(self, head: Head, options: ReadOptions, messages: Messages) -> None:
         self._messages = messages
-        self._konect = Konect.of(head.first_comment)
+        self._konect = Konect.of(head)
         separator = declared_separator(head.lines[0]) if len(head.lines) > 1 else None
         lines = below_titles(head.lines[separator is not None :], messages)
         texts = [line.text for line in lines]
         self._dialect = Dialect(separator) if separator else Dialect.of(texts, options.columns)
         self._top, self._header = lines[0], b""
         self._promised: int | None = None
+        self._promised_edges: int | None = None
+        # A growing file passes through every length.
+        self._judge_length = not options.follow
         self.first_line = self._top.number
         top, *rows = self._sample(texts)
 
@@ -51,7 +54,7 @@ class EdgeList(Format):
             elif len(lines) == len(head.lines):
                 self.first_line = 1  # So that an update which passes for a comment gets a warning.
             if not roles and not self._konect and options.format is None:
-                self._look_for_size_line(rows, head.is_whole_file, options.follow)
+                self._look_for_size_line(rows, head.is_whole_file)
         self.roles_are_named = bool(roles)
         self.roles = roles or header.roles_by_position(self._top, len(top), rows, messages)
         self._settle_width(self._top, len(top))
@@ -84,8 +87,16 @@ class EdgeList(Format):
         return table.decoded(batch, self.description)
 
     def check_end(self, updates: int) -> None:
+        if not self._judge_length:
+            return
         if updates - 1 == self._promised:
             raise self._messages.error(size_line.MISSING_BANNER, self._top.number)
+        self._judge_length = False
+        if updates - 1 == self._promised_edges:
+            cause = "taking this for an edge; if it counts nodes and edges, put 'p tw' before it"
+            self._messages.warn(cause, self._top.number)
+        if self._konect and updates < (edges := self._konect.edges or 0):
+            self._messages.warn(f"the header promises {edges} edges, but there are only {updates}")
 
     def _sample(self, texts: Sequence[bytes]) -> list[header.Row]:
         fields = self._dialect.split(b"\n".join([*texts, b""]), more_follows=False)
@@ -93,13 +104,13 @@ class EdgeList(Format):
             raise self._messages.error(FLAWS.get(flaw, "the line has no fields"), self._top.number)
         return [row for at in range(len(texts)) if (row := fields.of_line(at))]
 
-    def _look_for_size_line(self, rows: Sequence[header.Row], whole: bool, follow: bool) -> None:
+    def _look_for_size_line(self, rows: Sequence[header.Row], whole: bool) -> None:
+        self._promised_edges = size_line.promised_edges(rows)
         if (promised := size_line.promised_entries(rows)) is None:
             return
         if size_line.is_surely_a_size(rows) or (whole and promised == len(rows) - 1):
             raise self._messages.error(size_line.MISSING_BANNER, self._top.number)
-        if not follow:  # A growing file passes through every length.
-            self._promised = promised
+        self._promised = promised
 
     def _warn_of_day_numbers(self, rows: Sequence[header.Row]) -> None:
         if (

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamspec.contracts import Batch, Description
-from streamspec_connectors._files.head import Line
+from streamspec_connectors._files.head import Head
 
 _KINDS = {b"sym": "undirected", b"asym": "directed", b"bip": "bipartite"}
 _HEADER = re.compile(rb"%\s*(sym|asym|bip)(?:\s+(\w+)|\s*$)")
+_SIZE = re.compile(rb"% (\d{1,18}) \d+ \d+\s*")
 _SECOND_SIDE = np.uint64(1 << 63)
 
 
@@ -18,11 +19,15 @@ class Konect:
     kind: str
     multigraph: bool
     """Repeated lines are parallel edges, which add up even without a column of weights."""
+    edges: int | None
+    """How many lines the second comment promises."""
 
     @staticmethod
-    def of(comment: Line | None) -> "Konect | None":
-        match = comment and _HEADER.match(comment.text)
-        return Konect(_KINDS[match[1]], match[2] == b"positive") if match else None
+    def of(head: Head) -> "Konect | None":
+        if not (match := head.first_comment and _HEADER.match(head.first_comment.text)):
+            return None
+        size = head.last_comment and _SIZE.fullmatch(head.last_comment.text)
+        return Konect(_KINDS[match[1]], match[2] == b"positive", int(size[1]) if size else None)
 
     def described(self, description: Description) -> Description:
         weighted = description.weighted or self.multigraph

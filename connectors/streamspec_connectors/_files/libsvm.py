@@ -19,7 +19,9 @@ _REMARKS = re.compile(rb"#.*|qid:\d+")
 
 def are_rows(head: Head) -> bool:
     texts = [line.text.strip() for line in head.lines[:8]]
-    return all(map(_ROW.fullmatch, texts)) and any(b":" in t.partition(b"#")[0] for t in texts)
+    rows = [match for match in map(_ROW.fullmatch, texts) if match]
+    # Without a label, "1:200 2:300" is rather an edge between two names.
+    return len(rows) == len(texts) and any(r[1] for r in rows) and any(r[3] for r in rows)
 
 
 class Libsvm(Format):

@@ -77,7 +77,9 @@ class Oddities:
 def _loose_accents(table: TextTable) -> Finding:
     """As macOS stores them. Such a name looks like its composed form, but is another node."""
     text = table.fields.text
-    if text.isascii() or unicodedata.is_normalized("NFC", whole := text.decode(errors="replace")):
+    if not table.has_names or text.isascii():
+        return None
+    if unicodedata.is_normalized("NFC", whole := text.decode(errors="replace")):
         return None
     for line, each in enumerate(whole.split("\n")):
         if table.fields.counts[line] and not unicodedata.is_normalized("NFC", each):
@@ -87,7 +89,7 @@ def _loose_accents(table: TextTable) -> Finding:
 
 def _legacy_encoding(table: TextTable) -> Finding:
     text = table.fields.text
-    if text.isascii():
+    if not table.has_names or text.isascii():
         return None
     try:
         text.decode()

@@ -1,4 +1,4 @@
-"""Matrix Market files that have lost their banner, and would pass for edge lists."""
+"""First lines that give a size, as in Matrix Market without its banner, yet pass for an edge."""
 
 from collections.abc import Sequence
 
@@ -26,6 +26,14 @@ def promised_entries(rows: Sequence[Row]) -> int | None:
         for entry in entries
     )
     return count[0] if inside and len(entries) <= count[0] <= height * width else None
+
+
+def promised_edges(rows: Sequence[Row]) -> int | None:
+    """The second number of a first row that could be "NODES EDGES"."""
+    if len(rows) < 4 or not all(len(row) == 2 and all(map(_is_count, row)) for row in rows):
+        return None
+    nodes, edges = map(int, rows[0])
+    return edges if all(int(node) <= nodes for row in rows[1:] for node in row) else None
 
 
 def is_surely_a_size(rows: Sequence[Row]) -> bool:

@@ -40,6 +40,8 @@ def _in_range(seconds: NDArray[np.float64]) -> NDArray[np.float64]:
 def parse_times(texts: Any, spelling: Spelling) -> NDArray[np.float64]:
     """From a column of numbers and dates. What cannot be read becomes NaN."""
     numbers = parse_numbers(texts, spelling.decimal)
+    if spelling.decimal == ",":  # Unix times keep their point where weights get a comma.
+        numbers = np.where(np.isnan(numbers), parse_numbers(texts), numbers)
     times = to_seconds(numbers, spelling)
     if len(dated := np.flatnonzero(np.isnan(numbers))):
         times[dated] = _in_range(parse_dates(take(texts, dated), spelling.dates))

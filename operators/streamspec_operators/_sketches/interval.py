@@ -54,7 +54,7 @@ def largest(values: Floats) -> float:
 
 
 def unit_of(matrix: Matrix) -> float:
-    """A scale for folds that multiply weights. A power of 2⁶⁴, so that their keys outlast growth."""
+    """A scale for folds that multiply weights: a power of 2⁶⁴, so that keys outlast growth."""
     exponent = math.frexp(max(map(abs, matrix.bounds)))[1]
     return math.ldexp(1, 64 * max(min(round(exponent / 64), 15), -15))
 

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy import sparse
 from scipy.stats import norm as normal
 
 import streamspec
-from streamspec.contracts import Batch, Matrix, Stat, Task
+from streamspec.contracts import Batch
 from streamspec_operators._multi_seed import MultiSeed
 from streamspec_operators._multi_seed.cover import Cover
 from streamspec_operators._multi_seed.seeds import Ball, Frontier
@@ -17,6 +18,7 @@ from streamspec_operators._pieces.rows import Rows
 from streamspec_operators._row_sampling import RowSampling
 from streamspec_operators._row_sampling.estimator import Layer, count_layers
 from streamspec_operators._row_sampling.sketch import RowSketch, Shape
+from tests.operators import sketching
 from tests.reference import FALSE_ALARM_RATE, misses_allowed
 
 METHODS = ["multi-seed", "multi-seed:3", "row-sampling"]
@@ -36,28 +38,8 @@ def batch_of(matrix):
 def task_for(matrix, method, powers, *, row_order=False, **options):
     sizes = abs(sparse.csr_array(matrix))
     bound = np.sqrt(sizes.sum(axis=0).max()) * np.sqrt(sizes.sum(axis=1).max())
-    facts = Matrix(
-        view="raw",
-        rows=sizes.shape[0],
-        cols=sizes.shape[1],
-        row_order=row_order,
-        nnz=sizes.nnz,
-        symmetric=False,
-        bounds=(0.0, float(bound)),
-        singular=False,
-        roundoff=1.0,
-        row_ids=np.empty(0, np.uint64),
-        col_ids=np.empty(0, np.uint64),
-    )
-    defaults = {"seed": 0, "tolerance": 0.05, "confidence": 0.95, "memory": 1 << 22}
-    return Task(
-        stats=tuple(Stat(f"schatten:{p}", "schatten", (float(p),)) for p in powers),
-        matrix=facts,
-        max_passes=50,
-        threads=1,
-        variant=method.partition(":")[2] or None,
-        **defaults | options,
-    )
+    task = sketching.task_for(matrix, method, powers, row_order=row_order, **options)
+    return replace(task, matrix=replace(task.matrix, symmetric=False, bounds=(0.0, float(bound))))
 
 
 def solve(matrix, method, powers, *, parts=None, **options):

@@ -62,18 +62,18 @@ def arrow(path: Path) -> int:
     return sum(map(len, pa.csv.open_csv(path, options)))
 
 
-def least_seconds(readers, path: Path, rounds: int) -> list[float]:
-    """In turns, so that a busy machine slows all alike."""
+def cpu_seconds(readers, path: Path, rounds: int) -> np.ndarray:
+    """For each reader and round. They take turns, so that a busy machine slows all alike."""
     seconds = np.empty((rounds, len(readers)))
     for turn, at in np.ndindex(seconds.shape):
         began = time.process_time()
         readers[at](path)
         seconds[turn, at] = time.process_time() - began
-    return seconds.min(axis=0).tolist()
+    return seconds.T
 
 
 def seconds_and_peak(path: Path) -> tuple[float, float]:
-    [seconds] = least_seconds([lenient], path, 4)
+    seconds = float(np.median(cpu_seconds([lenient], path, 5)))
     return seconds, int(
         re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]
     ) / 1e3
@@ -88,10 +88,11 @@ def main() -> None:
         for weighted in False, True:
             write_csv(path, lines, weighted)
             assert lenient(path) == strict(path) == arrow(path) == lines
-            ours, least, theirs = least_seconds([lenient, strict, arrow], path, 9)
+            ours, least, theirs = cpu_seconds([lenient, strict, arrow], path, 21)
             print(
-                f"{2 + 2 * weighted} columns: {lines / ours / 1e6:.1f}M lines/s; "
-                f"{ours / least:.2f} x the strict reader, {ours / theirs:.2f} x Arrow's reader"
+                f"{2 + 2 * weighted} columns: {lines / np.median(ours) / 1e6:.1f}M lines/s; "
+                f"{np.median(ours / least):.2f} x the strict reader, "
+                f"{np.median(ours / theirs):.2f} x Arrow's reader"
             )
         costs = []
         for copies in 1, 10:

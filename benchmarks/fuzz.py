@@ -59,7 +59,7 @@ def main() -> None:
     instrument(atheris)
     warnings.simplefilter("error", RuntimeWarning)
     shortest: dict[str, int] = {}
-    inputs, began, used = 0, time.monotonic(), time.process_time()
+    inputs, used = 0, time.process_time()
 
     def try_one(data: bytes) -> None:
         nonlocal inputs
@@ -73,10 +73,9 @@ def main() -> None:
             if len(data) < shortest.get(kind, sys.maxsize):
                 shortest[kind] = len(data)
                 (arguments.folder / f"{kind}.found").write_bytes(data)
-        if (minutes := (time.monotonic() - began) / 60) >= arguments.minutes:
-            cpu = (time.process_time() - used) / 60
+        if (cpu := (time.process_time() - used) / 60) >= arguments.minutes:
             print(
-                f"{arguments.target}: {minutes:.1f} minutes, {cpu:.1f} of CPU, {inputs} inputs, "
+                f"{arguments.target}: {cpu:.1f} minutes of CPU, {inputs} inputs, "
                 f"{len(shortest)} findings",
                 flush=True,
             )

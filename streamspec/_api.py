@@ -1,7 +1,7 @@
 """`estimate` and `run`."""
 
 import os
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from datetime import timedelta
 
 from streamspec._estimate import Estimate
@@ -23,6 +23,8 @@ def estimate(
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    fields: str | Mapping[str, str] | None = None,
+    schema: str | None = None,
     nodes: int | None = None,
     method: str = Options.method,
     tolerance: float = Options.tolerance,
@@ -61,6 +63,8 @@ def run(
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    fields: str | Mapping[str, str] | None = None,
+    schema: str | None = None,
     nodes: int | None = None,
     method: str = Options.method,
     tolerance: float = Options.tolerance,

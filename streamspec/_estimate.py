@@ -1,5 +1,6 @@
-"""The output record."""
+"""The output records."""
 
+import base64
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -27,11 +28,14 @@ class Estimate:
     masses: list[float] | None = None
     w1_bound: float | None = None
     bins: dict[str, float] | None = None
+    alert: bool | None = None
     rows: int | None
     cols: int | None
     nnz: int | None
     updates: int
     rejected: int
+    late: int = 0
+    lag: int | None = None
     window_start: int | None = None
     window_end: int | None = None
     cut: dict[str, dict[str, int]]
@@ -42,3 +46,19 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """The record as it is published: plain values, and never NaN or infinity."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeadLetter:
+    """A record or an update that no epoch covers."""
+
+    v: int = 1
+    job: str
+    partition: int
+    offset: int
+    cause: str
+    data: bytes
+
+    def to_dict(self) -> dict[str, Any]:
+        """The record as it is published, with `data` in base64."""
+        return vars(self) | {"data": base64.b64encode(self.data).decode()}

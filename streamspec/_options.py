@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
@@ -58,6 +58,8 @@ class Options:
     encoding: str | None = None
     decimal: str | None = None
     dates: str | None = None
+    fields: str | Mapping[str, str] | None = None
+    schema: str | None = None
     nodes: int | None = None
     method: str = "auto"
     tolerance: float = 0.01
@@ -70,11 +72,12 @@ class Options:
     job: str | None = None
     every: str | int | timedelta | None = None
     until_end: bool = False
+    dead_letters: str | os.PathLike[str] | None = None
 
     @staticmethod
     def among(arguments: Mapping[str, Any]) -> "Options":
         """The options among a function's arguments."""
-        names = arguments.keys() & {field.name for field in fields(Options)}
+        names = arguments.keys() & Options.__dataclass_fields__.keys()
         return Options(**{name: arguments[name] for name in names})
 
     def __post_init__(self) -> None:
@@ -92,7 +95,7 @@ class Options:
         _check_count("threads", self.threads, least=1)
         if self.budget.total < _LEAST_MEMORY:
             raise InputError(f"--memory {self.memory} is too little. Give at least 1MB.")
-        _ = self.roles, self.period
+        _ = self.roles, self.period, self.field_paths
 
     @property
     def budget(self) -> Budget:
@@ -106,6 +109,17 @@ class Options:
     def thread_count(self) -> int:
         allowed = getattr(os, "sched_getaffinity", None)
         return self.threads or (len(allowed(0)) if allowed else os.cpu_count() or 1)
+
+    @property
+    def field_paths(self) -> dict[str, str] | None:
+        if not isinstance(self.fields, str):
+            return None if self.fields is None else dict(self.fields)
+        pairs = [part.partition("=") for part in self.fields.split(",")]
+        if not all(role.strip() and path.strip() for role, _, path in pairs):
+            raise InputError(
+                f"--fields {self.fields!r} is not understood. Write it like src=user.id,dst=to."
+            )
+        return {role.strip(): path.strip() for role, _, path in pairs}
 
     @property
     def roles(self) -> tuple[str, ...] | None:

@@ -15,6 +15,7 @@ from streamspec.contracts import (
     ReadOptions,
     Sink,
     Source,
+    Subscriber,
     WriteOptions,
 )
 
@@ -40,6 +41,9 @@ def open_source(location: object, options: Options) -> Source:
         encoding=options.encoding,
         decimal=options.decimal,
         dates=options.dates,
+        fields=options.field_paths,
+        schema=options.schema,
+        lenient=not options.until_end or options.dead_letters is not None,
         whole_rows=options.order == "row" and options.matrix in (None, "raw"),
         follow=not options.until_end,
         # The rest is for chunks in flight, and without a spool for the replay beside the reader.
@@ -63,6 +67,13 @@ def open_publisher(location: str, options: WriteOptions) -> Publisher:
     return _first_claim(
         lambda connector: connector.publisher(location, options),
         f"No connector publishes to {location!r}. Give kafka://host:port/topic.",
+    )
+
+
+def open_subscriber(location: str) -> Subscriber:
+    return _first_claim(
+        lambda connector: connector.subscriber(location),
+        f"No connector follows {location!r}. Give a .jsonl path or kafka://host:port/topic.",
     )
 
 

@@ -19,8 +19,9 @@ class Setting:
 
 def settle(options: Options, description: Description, source_name: str) -> Setting:
     view = options.matrix or ("normalized-laplacian" if description.graph else "raw")
+    default = "sum" if description.weighted else "unit"
     rule = Rule(
-        options.weights or ("sum" if description.weighted else "unit"),
+        options.weights or ("last" if description.upserts else default),
         undirected=view != "raw" or description.mirrored,
     )
     declared = description.shape

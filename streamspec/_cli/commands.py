@@ -36,6 +36,8 @@ def estimate(
     encoding: p.Encoding = None,
     decimal: p.Decimal = None,
     dates: p.Dates = None,
+    fields: p.Fields = None,
+    schema: p.Schema = None,
     nodes: p.Nodes = None,
     method: p.Method = Options.method,
     tolerance: p.Tolerance = Options.tolerance,
@@ -68,6 +70,8 @@ def run(
     encoding: p.Encoding = None,
     decimal: p.Decimal = None,
     dates: p.Dates = None,
+    fields: p.Fields = None,
+    schema: p.Schema = None,
     nodes: p.Nodes = None,
     method: p.Method = Options.method,
     tolerance: p.Tolerance = Options.tolerance,
@@ -103,6 +107,8 @@ def plan(
     encoding: p.Encoding = None,
     decimal: p.Decimal = None,
     dates: p.Dates = None,
+    fields: p.Fields = None,
+    schema: p.Schema = None,
     nodes: p.Nodes = None,
     method: p.Method = Options.method,
     tolerance: p.Tolerance = Options.tolerance,
@@ -131,6 +137,8 @@ def publish(
     encoding: p.Encoding = None,
     decimal: p.Decimal = None,
     dates: p.Dates = None,
+    fields: p.Fields = None,
+    schema: p.Schema = None,
 ) -> None:
     """Load a logged stream into a topic."""
     options = Options.among({**locals(), "until_end": True})

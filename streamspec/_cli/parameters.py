@@ -55,6 +55,10 @@ InputFormat = Annotated[str | None, _option(_INPUT, "NAME", "Default: told by th
 Encoding = Annotated[str | None, _option(_INPUT, "NAME", "Of text, such as cp1252.")]
 Decimal = Annotated[str | None, _option(_INPUT, "MARK", "The decimal mark: a point or a comma.")]
 Dates = Annotated[str | None, _option(_INPUT, "ORDER", "dmy or mdy, for dates like 01/02/2024.")]
+Fields = Annotated[
+    str | None, _option(_INPUT, "PATHS", "Roles in nested records, such as src=user.id,dst=to.")
+]
+Schema = Annotated[str | None, _option(_INPUT, "PLACE", "Of Avro: a file or a registry's URL.")]
 Nodes = Annotated[int | None, _option(_INPUT, "N", "The number of nodes, isolated ones included.")]
 
 Method = Annotated[str, _option(_BUDGET, "NAME", "auto, or a method from `streamspec plugins`.")]

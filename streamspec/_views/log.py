@@ -78,7 +78,7 @@ class Log:
         census = take_census(entries, options.budget.state, undirected=undirected)
         view, facts = View(setting.view, census, undirected=undirected), census.facts
         if isinstance(store, Spool):
-            matrix = self._describe(facts, drift)
+            matrix = replace(self._describe(facts, drift), entries_once=True)
             return SpoolScan(store, view, matrix, self._memory, options.thread_count, pool)
         roundoff = facts.roundoff * store.cancellation
         nnz = facts.nnz if store.compacts else None

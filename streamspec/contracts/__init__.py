@@ -1,7 +1,7 @@
 """All that a connector or an operator may import from streamspec."""
 
 from streamspec._errors import InputError, StreamspecError
-from streamspec._estimate import Estimate
+from streamspec._estimate import DeadLetter, Estimate
 from streamspec.contracts._batch import Batch
 from streamspec.contracts._connector import (
     Chunk,
@@ -12,6 +12,7 @@ from streamspec.contracts._connector import (
     Rejected,
     Sink,
     Source,
+    Subscriber,
     WriteOptions,
 )
 from streamspec.contracts._ids import node_ids
@@ -34,6 +35,7 @@ __all__ = [
     "Chunk",
     "Connector",
     "Cost",
+    "DeadLetter",
     "Description",
     "Estimate",
     "Fold",
@@ -49,6 +51,7 @@ __all__ = [
     "Source",
     "Stat",
     "StreamspecError",
+    "Subscriber",
     "Task",
     "WriteOptions",
     "kernel",

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec._estimate import Estimate
+from streamspec._errors import InputError
+from streamspec._estimate import DeadLetter, Estimate
 from streamspec.contracts._batch import Batch
 
 
@@ -27,6 +29,12 @@ class ReadOptions:
     """The decimal mark, "." or ",", where the text leaves it open."""
     dates: str | None = None
     """The order "dmy" or "mdy", where day and month could be swapped."""
+    fields: Mapping[str, str] | None = None
+    """Where each role lies in a nested record, as the user wrote it: {"src": "user.id"}."""
+    schema: str | None = None
+    """A file or a registry's URL, for records that do not carry their schema."""
+    lenient: bool = False
+    """A bad record is to be `rejected`, even in a file, where it is otherwise an error."""
     whole_rows: bool = False
     """Give a symmetric matrix as all its rows, not as one triangle, if the source can choose."""
     follow: bool = False
@@ -43,6 +51,8 @@ class WriteOptions:
     """The name of an encoding, or None for the connector's default."""
     partitions: int | None = None
     """How many partitions a topic gets if it has to be created."""
+    writer: str | None = None
+    """Set for exactly-once output. A sink fences, or refuses, another with the same name."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +63,8 @@ class Description:
     """An edge stream, as opposed to a matrix file or row records."""
     weighted: bool = True
     """False for a table with no weight column."""
+    upserts: bool = False
+    """Each update gives its entry's new value, as in a database's change log."""
     shape: tuple[int, int] | None = None
     """The declared rows and columns, empty ones included."""
     mirrored: bool = False
@@ -84,6 +96,8 @@ class Chunk:
     offsets: NDArray[np.int64] | None = None
     """The offset of each update's record. None means start, start + 1, and so on."""
     rejected: Sequence[Rejected] = ()
+    cleared_at: float | None = None
+    """In a log of upserts: every entry last set before this time, in any partition, is deleted."""
 
 
 class Source(ABC):
@@ -114,6 +128,20 @@ class Source(ABC):
         """Called once `read` has yielded its first update, or has ended without any."""
         return Description()
 
+    def lag(self, position: Mapping[int, int]) -> int | None:
+        """About how many offsets lie beyond `position`. Called from any thread; must not wait."""
+        return None
+
+    def snapshot(self) -> Any:
+        """JSON without secrets, by which `restore` knows this log again. Called from any thread.
+
+        It must serve to read on from any offset that `read` has yielded so far.
+        """
+        return None
+
+    def restore(self, snapshot: Any) -> None:  # noqa: B027
+        """Called before any `read` of a restarted job. Raise InputError if this is another log."""
+
     def close(self) -> None:  # noqa: B027
         """Called once, when the job ends for any reason. A `read` may still be under way."""
 
@@ -124,6 +152,21 @@ class Sink(ABC):
     @abstractmethod
     def write(self, estimates: Sequence[Estimate]) -> None:
         """Deliver one epoch's estimates before returning, or raise StreamspecError."""
+
+    def write_dead_letters(self, letters: Sequence[DeadLetter]) -> None:
+        """As `write`, for a sink that --dead-letters names."""
+        raise InputError("This sink takes no dead letters. Give a .jsonl path or a topic.")
+
+    def mark(self) -> Any:
+        """JSON for a place at or before the next write, or None if the sink cannot read back."""
+        return None
+
+    def written_since(self, mark: Any) -> Iterator[Mapping[str, Any]]:
+        """The records stored for good since a mark of an earlier process. Called before a write.
+
+        A restarted job leaves these out, and so publishes each exactly once.
+        """
+        return iter(())
 
     def close(self) -> None:  # noqa: B027
         """Called once, when the job ends for any reason."""
@@ -139,6 +182,21 @@ class Publisher(ABC):
     @abstractmethod
     def close(self) -> None:
         """Wait until all that was sent is stored, or raise StreamspecError."""
+
+
+class Subscriber(ABC):
+    """Follows what a sink wrote, from the oldest record on, for `dashboard` and `report`."""
+
+    @abstractmethod
+    def poll(self) -> Sequence[Mapping[str, Any]]:
+        """A bounded number of further records, unchecked; none if it has caught up.
+
+        What cannot be decoded comes as an empty mapping. Raises StreamspecError while the location
+        cannot be reached, and goes on where it was when it is called again.
+        """
+
+    def close(self) -> None:  # noqa: B027
+        """Called once."""
 
 
 class Connector:
@@ -158,4 +216,7 @@ class Connector:
         return None
 
     def publisher(self, location: str, options: WriteOptions) -> Publisher | None:
+        return None
+
+    def subscriber(self, location: str) -> Subscriber | None:
         return None

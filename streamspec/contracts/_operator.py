@@ -86,6 +86,8 @@ class Matrix:
     """Whether the layout ROWS can be served."""
     row_order: bool = False
     """Whether the user declared the stream itself to be in row order."""
+    entries_once: bool = False
+    """Whether every layout gives each entry at most once, so that a fold need not be linear."""
     longest_row: int | None = None
     """About the most entries in a row, if known. Columns may be longer."""
     nnz: int | None

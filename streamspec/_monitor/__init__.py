@@ -1,0 +1,1 @@
+"""Watching a job from its records: the dashboard, reports and metrics."""

@@ -25,7 +25,7 @@ def main():
         signal.signal(number, stop)
     print("Starting Kafka. The first start downloads it.", file=sys.stderr)
     try:
-        with running_broker(port) as broker:
+        with running_broker(port, secure=False) as broker:
             print(f"Kafka is ready at kafka://{broker.address}. Ctrl-C stops it.", flush=True)
             while broker.alive():
                 time.sleep(0.5)

@@ -3,7 +3,7 @@
 import socket
 import time
 import uuid
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -18,14 +18,19 @@ class BrokerError(Exception):
     """The broker could not be started."""
 
 
-def settings(port, controller_port, listen_on="127.0.0.1"):
-    return {
+def settings(port, controller_port, access, listen_on="127.0.0.1"):
+    ports = {"PLAINTEXT": port} | (access.ports if access else {})
+
+    def listeners(host):
+        return ",".join(f"{name}://{host}:{number}" for name, number in ports.items())
+
+    return (access.settings() if access else {}) | {
         "process.roles": "broker,controller",
         "node.id": 1,
         "controller.quorum.voters": f"1@127.0.0.1:{controller_port}",
         "controller.listener.names": "CONTROLLER",
-        "listeners": f"PLAINTEXT://{listen_on}:{port},CONTROLLER://127.0.0.1:{controller_port}",
-        "advertised.listeners": f"PLAINTEXT://127.0.0.1:{port}",
+        "listeners": f"{listeners(listen_on)},CONTROLLER://127.0.0.1:{controller_port}",
+        "advertised.listeners": listeners("127.0.0.1"),
         "offsets.topic.replication.factor": 1,
         "offsets.topic.num.partitions": 1,
         "transaction.state.log.replication.factor": 1,
@@ -51,10 +56,49 @@ def free_port(port=0):
 
 
 class Broker:
-    def __init__(self, port, launcher, alive):
+    """`process` has alive, start, stop, pause, resume and log. `access` may be None."""
+
+    def __init__(self, port, launcher, process, access):
         self.address = f"127.0.0.1:{port}"
-        self.alive = alive
-        self._launcher = launcher
+        self.alive, self.access = process.alive, access
+        self._launcher, self._process = launcher, process
+
+    def start(self):
+        """Start on the same ports and data, and return once every partition has a leader."""
+        self._process.start()
+        self.wait_until_ready()
+
+    def stop(self, kill=False):
+        """After a kill, the next start waits about 9 s longer, for the old session to expire."""
+        self._process.stop(kill)
+
+    def restart(self, kill=False):
+        self.stop(kill)
+        self.start()
+
+    def pause(self):
+        """Freeze the broker. Connections stay open and get no answer."""
+        self._process.pause()
+
+    def resume(self):
+        self._process.resume()
+
+    @contextmanager
+    def paused(self):
+        self.pause()
+        try:
+            yield
+        finally:
+            self.resume()
+            self.wait_until_ready()
+
+    @contextmanager
+    def stopped(self, kill=False):
+        self.stop(kill)
+        try:
+            yield
+        finally:
+            self.start()
 
     def admin(self):
         """A new admin client, to be used in a `with` statement."""
@@ -78,12 +122,14 @@ class Broker:
         server = () if "--bootstrap-server" in args else ("--bootstrap-server", self.address)
         return [*self._launcher, f"org.apache.kafka.tools.{name}", *server, *map(str, args)]
 
-    def wait_until_ready(self, read_log):
-        deadline = time.monotonic() + 120
+    def wait_until_ready(self):
+        deadline = time.monotonic() + 180
         while self.alive() and time.monotonic() < deadline:
             with suppress(KafkaError, OSError):
                 socket.create_connection(self.address.split(":"), 1).close()
-                with closing(self.admin()):  # A client opens only once it has a metadata reply.
+                with closing(self.admin()) as admin:  # It opens only on a metadata reply.
+                    topics = admin.describe_topics()
+                if all(p["leader_id"] >= 0 for topic in topics for p in topic["partitions"]):
                     return
             time.sleep(0.2)
-        raise BrokerError(f"the broker did not start. Its log ends:\n{read_log()[-3000:]}")
+        raise BrokerError(f"the broker did not start. Its log ends:\n{self._process.log()[-3000:]}")

@@ -3,11 +3,13 @@
 import hashlib
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from tests.broker.access import Access
 from tests.broker.handle import POM, Broker, BrokerError, free_port, settings
 
 CACHE = Path(__file__).parents[2] / ".cache"
@@ -19,8 +21,37 @@ def available():
     return bool(shutil.which("java") and (JARS.is_dir() or shutil.which("mvn")))
 
 
+class Process:
+    def __init__(self, command, log):
+        self._command, self._log, self._running = command, log, None
+
+    def alive(self):
+        return self._running is not None and self._running.poll() is None
+
+    def start(self):
+        with self._log.open("ab") as output:
+            self._running = subprocess.Popen(
+                self._command, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.STDOUT
+            )
+
+    def stop(self, kill):
+        if self.alive():
+            self._running.send_signal(signal.SIGKILL if kill else signal.SIGTERM)
+            self.resume()
+            self._running.wait()
+
+    def pause(self):
+        self._running.send_signal(signal.SIGSTOP)
+
+    def resume(self):
+        self._running.send_signal(signal.SIGCONT)
+
+    def log(self):
+        return self._log.read_text(errors="replace")
+
+
 @contextmanager
-def running(port):
+def running(port, secure):
     free_port(port)
     _resolve_jars()
     # These flags favour a quick start and a small footprint over peak throughput.
@@ -28,24 +59,20 @@ def running(port):
     java += ["-Djava.net.preferIPv4Stack=true", "-cp", str(JARS / "*")]
     with tempfile.TemporaryDirectory(prefix="streamspec-broker-") as folder:
         config, log = Path(folder, "server.properties"), Path(folder, "broker.log")
-        values = settings(port, free_port()) | {"log.dirs": Path(folder, "data").as_posix()}
+        access = Access.create(Path(folder)) if secure else None
+        values = settings(port, free_port(), access) | {"log.dirs": Path(folder, "data").as_posix()}
         config.write_text("".join(f"{name}={value}\n" for name, value in values.items()))
         storage_tool = [*java, "kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", config]
         _run("formatting the broker's storage (it needs Java 17 or later)", storage_tool)
-        with log.open("wb") as output:
-            process = subprocess.Popen(
-                [*java, "-Dlog4j2.level=WARN", "kafka.Kafka", config],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=subprocess.STDOUT,
-            )
+        process = Process([*java, "-Dlog4j2.level=WARN", "kafka.Kafka", config], log)
         try:
-            broker = Broker(port, java, alive=lambda: process.poll() is None)
-            broker.wait_until_ready(log.read_text)
+            broker = Broker(port, java, process, access)
+            broker.start()
             yield broker
         finally:
-            process.kill()  # The data is thrown away, so an orderly shutdown would gain nothing.
-            process.wait()
+            process.stop(
+                kill=True
+            )  # The data is thrown away, so an orderly end would gain nothing.
 
 
 def _resolve_jars():

@@ -1,32 +1,15 @@
 import json
 import subprocess
 import time
-from contextlib import closing
 
 import msgpack
 import pytest
 from kafka.admin import ConfigResource, ConfigResourceType
 
-from streamspec.contracts import Estimate, InputError, StreamspecError, WriteOptions
-from streamspec_connectors._kafka import KafkaConnector
-from tests.kafka.clients import consume, name
+from streamspec.contracts import InputError, StreamspecError
+from tests.kafka.clients import consume, estimate, name, open_sink, warnings
 
 YEAR_2001 = 1_000_000_000_000
-
-
-def estimate(**fields):
-    usual = {"job": "roads", "epoch": 0, "stat": "logdet:1", "matrix": "raw", "method": "exact"}
-    usual |= {"seed": 0, "status": "ok", "value": 1.5, "confidence": 0.95, "rows": 2, "cols": 2}
-    usual |= {"nnz": 2, "updates": 2, "rejected": 0, "cut": {"0": {"start": 0, "end": 2}}}
-    return Estimate(**usual | {"passes": 1, "state_bytes": 8, "seconds": 0.1} | fields)
-
-
-def open_sink(url, **options):
-    return closing(KafkaConnector().sink(url, WriteOptions(**options)))
-
-
-def warnings(caplog):
-    return [record.getMessage() for record in caplog.records if record.name == "streamspec"]
 
 
 @pytest.mark.parametrize(("format", "parse"), [(None, json.loads), ("msgpack", msgpack.unpackb)])

@@ -9,12 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import msgpack
 import numpy as np
 import pytest
-from kafka import KafkaConsumer, TopicPartition
 
 from streamspec.contracts import Batch, Description, InputError, ReadOptions, StreamspecError
 from streamspec_connectors._formats.packed import encode_packed
 from streamspec_connectors._kafka import KafkaConnector
-from tests.kafka.clients import joined, name, open_source, produce, producer
+from tests.kafka.clients import joined, name, open_source, produce, producer, trim
 
 
 def edges(sources):
@@ -44,11 +43,6 @@ def read_until(source, ends):
         if {partition: end for partition, (_, end) in ranges(chunks).items()} == ends:
             return chunks
         time.sleep(0.05)
-
-
-def trim(broker, url, offset):
-    with broker.admin() as admin:
-        admin.delete_records({TopicPartition(name(url), 0): offset})
 
 
 def test_every_record_form_is_read_from_one_topic_and_bad_ones_are_rejected(broker):
@@ -82,7 +76,7 @@ def test_an_empty_topic_gives_an_empty_chunk_for_each_partition_not_yet_known(br
         assert list(source.read({}, {0: 0, 1: 0})) == []
 
 
-def test_following_finds_new_records_and_new_partitions_with_one_consumer(broker):
+def test_following_finds_new_records_and_new_partitions_over_one_connection(broker):
     url = broker.topic()
     with open_source(url) as source, producer(url) as (_, send):
         threads = set()
@@ -91,7 +85,7 @@ def test_following_finds_new_records_and_new_partitions_with_one_consumer(broker
             assert sources(source.read({0: offset})) == [offset]
             assert list(source.read({0: offset + 1})) == []
             threads |= {thread for thread in threading.enumerate() if "streamspec" in thread.name}
-        assert len(threads) == 2  # The admin client's and the consumer's.
+        assert len(threads) == 1
         with broker.admin() as admin:
             admin.create_partitions({name(url): 2})
         read_until(source, {0: 5, 1: 0})
@@ -103,7 +97,7 @@ def test_following_finds_new_records_and_new_partitions_with_one_consumer(broker
 def test_a_read_stops_at_what_the_topic_held_when_it_began(broker):
     url = broker.topic()
     produce(url, *edges(range(500)))
-    with open_source(url) as source:
+    with open_source(url, memory=1 << 20) as source:
         reading = source.read({})
         first = next(reading)
         produce(url, *edges(range(500, 600)))
@@ -114,7 +108,7 @@ def test_replays_give_exactly_their_range_even_at_once_and_after_an_abandoned_re
     url = broker.topic(2)
     for partition in (0, 1):
         produce(url, *edges(range(1000)), partition=partition)
-    with open_source(url) as source:
+    with open_source(url, memory=1 << 20) as source:
         abandoned = source.read({})
         next(abandoned)
         abandoned.close()
@@ -243,28 +237,10 @@ def test_a_record_larger_than_the_budget_still_gets_through(broker):
     assert (sources(chunks), ranges(chunks)) == ([1, 2, 3], {0: (0, 3)})
 
 
-def test_a_consumer_that_raised_is_replaced(broker, monkeypatch):
-    url = broker.topic()
-    produce(url, *edges([1]))
-    failed, poll = [], KafkaConsumer.poll
-
-    def fail_for_good(self, **arguments):
-        if not failed or self in failed:
-            failed.append(self)
-            raise RuntimeError("StopIteration raised unpacking messageset")
-        return poll(self, **arguments)
-
-    monkeypatch.setattr(KafkaConsumer, "poll", fail_for_good)
-    with open_source(url) as source:
-        with pytest.raises(StreamspecError, match=r"cleanup\.policy=delete"):
-            list(source.read({}))
-        assert sources(source.read({})) == [1]
-
-
 def test_closing_the_source_fails_a_read_under_way_instead_of_cutting_it_short(broker):
     url = broker.topic()
     produce(url, *edges(range(500)))
-    with open_source(url) as source:
+    with open_source(url, memory=1 << 20) as source:
         reading = source.read({})
         next(reading)
     with pytest.raises(StreamspecError, match="closed"):

@@ -1,6 +1,14 @@
 """Kafka topics. The client library is imported only once a location proves to be one."""
 
-from streamspec.contracts import Connector, Publisher, ReadOptions, Sink, Source, WriteOptions
+from streamspec.contracts import (
+    Connector,
+    Publisher,
+    ReadOptions,
+    Sink,
+    Source,
+    Subscriber,
+    WriteOptions,
+)
 from streamspec_connectors._kafka.url import parse_url
 
 __all__ = ["KafkaConnector"]
@@ -29,3 +37,10 @@ class KafkaConnector(Connector):
         from streamspec_connectors._kafka.publisher import KafkaPublisher
 
         return KafkaPublisher(url, options)
+
+    def subscriber(self, location: str) -> Subscriber | None:
+        if not (url := parse_url(location)):
+            return None
+        from streamspec_connectors._kafka.subscriber import KafkaSubscriber
+
+        return KafkaSubscriber(url)

@@ -1,40 +1,41 @@
-"""What the admin, consumer and producer clients have in common."""
+"""What the clients of kafka-python have in common."""
 
-import socket
 from typing import Any
 
-from streamspec.contracts import InputError
+from kafka import errors
+
 from streamspec_connectors._kafka.url import TopicUrl
 
-CONNECT_SECONDS = 5.0
+CONNECT_SECONDS = 10.0
 """How long a broker may take to answer at start-up, when silence is most likely a wrong address."""
+REQUEST_SECONDS = 15.0
+"""How long one request may take. Silence is then an outage."""
 PATIENCE_SECONDS = 30.0
-"""How long a broker may be away later on. It is enough for the election of a new leader."""
+"""How long a finite job waits out an outage. It is enough for the election of a new leader."""
+SINK_PATIENCE_SECONDS = 1200.0
+"""Longer than the 15 minutes for which a broker lets any transaction stay open."""
 
 
 def client_settings(url: TopicUrl) -> dict[str, Any]:
     return {
         "bootstrap_servers": list(url.servers),
         "client_id": "streamspec",
-        "bootstrap_timeout_ms": int(2000 * CONNECT_SECONDS),
-        "request_timeout_ms": int(500 * PATIENCE_SECONDS),
+        "bootstrap_timeout_ms": int(1000 * CONNECT_SECONDS),
+        "request_timeout_ms": int(1000 * REQUEST_SECONDS),
         "reconnect_backoff_max_ms": 1000,
+        "security_protocol": url.security.protocol,
+        "ssl_context": url.security.context(),
+        "sasl_mechanism": url.security.sasl,
+        "sasl_plain_username": url.security.username,
+        "sasl_plain_password": url.security.password(),
     }
 
 
-def check_reachable(url: TopicUrl) -> None:
-    """Fail at once, and with the cause, where the client would retry in silence."""
-    for server in url.servers:
-        host, _, port = server.rpartition(":")
-        try:
-            socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
-            return
-        except (OSError, UnicodeError) as error:
-            cause = getattr(error, "strerror", None) or str(error)
-    raise InputError(
-        f"Cannot reach a Kafka broker at {url.cluster} ({cause}). "
-        "Check the host and port, and that the broker is running."
-    )
+def may_pass(error: BaseException) -> bool:
+    """Whether the same request may succeed later."""
+    # A partition without a leader names broker -1, which the client does not know.
+    leaderless = errors.UnknownBrokerIdError | errors.BrokerNotAvailableError
+    return isinstance(error, errors.RetriableError | leaderless)
 
 
 def brief(error: BaseException) -> str:

@@ -32,7 +32,7 @@ class KafkaPublisher(Publisher):
             )
         wanted = 1 if options.partitions is None else options.partitions
         with Topic(url) as topic:
-            metadata = topic.metadata() or topic.create(wanted, _NEW_TOPIC)
+            metadata = topic.first_look() or topic.create(wanted, _NEW_TOPIC)
             configs = topic.configs()
         self._partitions = len(metadata.partitions)
         if options.partitions not in (None, self._partitions):

@@ -29,7 +29,7 @@ class KafkaSink(Sink):
             )
         self._url, self._encode = url, encode
         with Topic(url) as topic:
-            if not topic.metadata():
+            if not topic.first_look():
                 topic.create(1 if options.partitions is None else options.partitions, _NEW_TOPIC)
             configs = topic.configs()
         self._most_ahead = int(configs.get("message.timestamp.after.max.ms", _USUAL_MS_AHEAD))

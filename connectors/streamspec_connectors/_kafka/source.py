@@ -1,10 +1,12 @@
 """A topic as a replayable log of updates."""
 
 import logging
-import threading
+import math
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import ExitStack, closing
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +18,22 @@ from streamspec.contracts import (
     ReadOptions,
     Rejected,
     Source,
-    StreamspecError,
 )
 from streamspec_connectors._formats.topic_records import decode_records
-from streamspec_connectors._kafka.consumer import OutOfRange, RangeConsumer, Records
+from streamspec_connectors._kafka.fetcher import RequestFetcher
+from streamspec_connectors._kafka.log import TopicLog
+from streamspec_connectors._kafka.records import Records
 from streamspec_connectors._kafka.topic import Topic
 from streamspec_connectors._kafka.url import TopicUrl
 
 log = logging.getLogger("streamspec")
 
+POLICY_SECONDS = 60.0
+"""How often a running job looks whether compaction has been switched on."""
 _MOST_GROWTH = 20
 """The densest record has 2 bytes an update, which become five columns of 8 bytes."""
+_BYTES_AROUND_A_RECORD = 512
+"""The Python objects that one record takes while it is decoded."""
 
 
 class KafkaSource(Source):
@@ -34,130 +41,99 @@ class KafkaSource(Source):
 
     def __init__(self, url: TopicUrl, options: ReadOptions) -> None:
         self.name = url.topic
-        self._url, self._options = url, options
+        self._options = options
         self._description: Description | None = None
         self._warned_of_mixture = False
-        self._lock = threading.Lock()
-        self._idle: list[RangeConsumer] = []
-        self._closed = False
+        self._policy_due = -math.inf
         with ExitStack() as on_failure:
-            self._topic = on_failure.enter_context(Topic(url))
-            if not (metadata := self._topic.metadata()):
+            self._topic = on_failure.enter_context(Topic(url, math.inf if options.follow else None))
+            if not (metadata := self._topic.first_look()):
                 raise InputError(
                     f"There is no topic {url.topic} at {url.cluster}. "
                     "Check its name, or load it first with `streamspec publish`."
                 )
-            self._metadata = metadata
-            if "compact" in self._topic.configs().get("cleanup.policy", ""):
-                log.warning(
-                    "The topic %s is compacted, so Kafka removes all but the last record of each "
-                    "key. Unless each key is one edge and --weights is last, updates get lost.",
-                    url.topic,
-                )
+            self._partitions = len(metadata.partitions)
+            self._check_policy()
+            self._fetcher = RequestFetcher(self._topic, options.memory)
+            self._log = TopicLog(self._topic, metadata, self._fetcher)
             on_failure.pop_all()
 
     def describe(self) -> Description:
         return self._description or Description()
 
+    def lag(self, position: Mapping[int, int]) -> int | None:
+        return self._log.lag(position)
+
+    def snapshot(self) -> Any:
+        return {
+            "v": 1,
+            "topic": self.name,
+            "topic_id": self._log.metadata.identity,
+            "partitions": self._partitions,
+            "description": self._description and asdict(self._description),
+        }
+
+    def restore(self, snapshot: Any) -> None:
+        if not isinstance(snapshot, dict) or snapshot.get("v") != 1 or "topic_id" not in snapshot:
+            problem = "is not that of a Kafka topic, or comes from a newer streamspec"
+        elif snapshot["topic"] != self.name:
+            problem = f"belongs to the topic {snapshot['topic']}, not to {self.name}"
+        elif snapshot["topic_id"] not in (None, self._log.metadata.identity):
+            problem = (
+                f"belongs to another topic named {self.name}: it was deleted and created again, "
+                "or this is another cluster"
+            )
+        else:
+            self._note_partitions(before=snapshot["partitions"])
+            if saved := snapshot["description"]:
+                shape = saved["shape"] and tuple(saved["shape"])
+                self._description = Description(**saved | {"shape": shape})
+            return
+        raise InputError(f"The saved state {problem}. Give the same source, or a new --state.")
+
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            idle, self._idle = self._idle, []
-        for consumer in idle:
-            consumer.close()
         self._topic.close()
+        self._fetcher.close()
 
     def read(
         self, start: Mapping[int, int], end: Mapping[int, int] | None = None
     ) -> Iterator[Chunk]:
-        first, last = self._ranges(start, end)
-        for partition, offset in first.items():
-            if end is None and partition not in start and offset == last[partition]:
-                nothing = np.empty(0, np.int64)
-                yield Chunk(Batch.concatenate([]), offset, offset, partition, nothing)
-        if not (unread := {p: offset for p, offset in first.items() if offset < last[p]}):
+        self._check_policy()
+        room = self._options.memory // 8
+        with closing(self._log.read(start, end)) as reading:
+            for records in reading:
+                self._note_partitions(before=self._partitions)
+                if (at := records.start) == records.end:
+                    yield Chunk(Batch.concatenate([]), at, at, records.partition, records.offsets)
+                for part in records.parts(room // _MOST_GROWTH, room // _BYTES_AROUND_A_RECORD):
+                    self._topic.patience.check()
+                    yield self._decode(records, *part)
+
+    def _check_policy(self) -> None:
+        if time.monotonic() < self._policy_due:
             return
-        try:
-            with self._consumer() as consumer:
-                for records in consumer.read(unread, last):
-                    if self._closed:
-                        raise StreamspecError(f"The topic {self.name} was closed during a read.")
-                    if records.start < records.end:
-                        yield from self._chunks(records)
-        except OutOfRange as lost:
-            # Looking again names the missing range exactly, unless the log has changed once more.
-            partition, offset = lost.partition, lost.offset
-            self._ranges({partition: offset}, {partition: last[partition]})
-            raise self._gone(partition, offset, last[partition], "truncated") from lost
-
-    def _ranges(
-        self, start: Mapping[int, int], end: Mapping[int, int] | None
-    ) -> tuple[dict[int, int], dict[int, int]]:
-        """Where each partition's read begins and ends, once both are known to be in the log."""
-        metadata = self._topic.metadata()
-        if not metadata or metadata.identity != self._metadata.identity:
-            raise StreamspecError(
-                f"The topic {self.name} was deleted{' and created again' if metadata else ''} "
-                "while it was being read, so its offsets have lost their meaning. Start a new run."
+        self._policy_due = time.monotonic() + POLICY_SECONDS
+        if "compact" in self._topic.configs().get("cleanup.policy", ""):
+            self._policy_due = math.inf
+            log.warning(
+                "The topic %s is compacted, so Kafka removes all but the last record of each "
+                "key. Unless each key is one edge and --weights is last, updates get lost.",
+                self.name,
             )
-        if unknown := {*start, *(end or ())} - {*metadata.partitions}:
-            raise StreamspecError(f"The topic {self.name} has no partition {min(unknown)}.")
-        stable = self._topic.stable_offsets(metadata.partitions)
-        # The client refuses NumPy integers.
-        last = stable if end is None else {int(p): int(offset) for p, offset in end.items()}
-        if all(start.get(p) == last[p] <= stable[p] for p in last):
-            return last, last
-        oldest = self._topic.oldest_offsets(last)
-        first = {p: int(start.get(p, min(oldest[p], last[p]))) for p in sorted(last)}
-        for p in first:
-            if (needed := max(first[p], last[p])) > stable[p]:
-                raise self._gone(p, stable[p], needed, "truncated, or never reached them")
-            if first[p] < min(oldest[p], last[p]):
-                raise self._gone(p, first[p], min(oldest[p], last[p]), "trimmed")
-        return first, last
 
-    def _gone(self, partition: int, start: int, end: int, how: str) -> StreamspecError:
-        return StreamspecError(
-            f"Offsets {start} to {end - 1} of the topic {self.name}, partition {partition}, are "
-            f"missing: the log was {how}. Keep records for longer (retention.ms, retention.bytes), "
-            "or start a new run on what is left."
-        )
-
-    @contextmanager
-    def _consumer(self) -> Iterator[RangeConsumer]:
-        """Lend a consumer to one read. One that raised is never lent again: it may spin."""
-        with self._lock:
-            consumer = self._idle.pop() if self._idle else None
-        if consumer is None:
-            consumer = RangeConsumer(self._url, self._options.memory, self._metadata.leaders)
-        sound = False
-        try:
-            yield consumer
-            sound = True
-        except GeneratorExit:
-            sound = True
-            raise
-        finally:
-            with self._lock:
-                if keep := sound and not self._closed:
-                    self._idle.append(consumer)
-            if not keep:
-                consumer.close()
-
-    def _chunks(self, records: Records) -> Iterator[Chunk]:
-        """Decode `records` in parts that stay small. A record is never split."""
-        totals = np.cumsum([len(value or b"") for value in records.values])
-        limit = self._options.memory // (8 * _MOST_GROWTH)
-        start, low = records.start, 0
-        while start < records.end:
-            spent = totals[low - 1] if low else 0
-            high = max(low + 1, int(np.searchsorted(totals, spent + limit, "right")))
-            end = int(records.offsets[high]) if high < len(totals) else records.end
-            yield self._decode(records, slice(low, high), start, end)
-            start, low = end, high
+    def _note_partitions(self, before: int) -> None:
+        self._partitions = len(self._log.metadata.leaders)
+        if self._partitions > before:
+            log.warning(
+                "The topic %s has grown from %d to %d partitions, and all are read. Keys may now "
+                "go to other partitions, so their order is not kept across this change.",
+                self.name,
+                before,
+                self._partitions,
+            )
 
     def _decode(self, records: Records, part: slice, start: int, end: int) -> Chunk:
-        values, offsets = records.values[part], records.offsets[part]
+        values, offsets = records.values(part), records.offsets[part]
         decoded = decode_records(values, self._options)
         self._note(decoded.description)
         stamps = records.timestamps[part]

@@ -1,16 +1,19 @@
-"""A topic's metadata, offsets and settings, through the admin client."""
+"""A topic's metadata, offsets and settings, asked for again through outages."""
 
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from kafka import IsolationLevel, KafkaAdminClient, OffsetSpec, TopicPartition, errors
+from kafka import IsolationLevel, OffsetSpec, TopicPartition, errors
 from kafka.admin import ConfigResource, ConfigResourceType
 
 from streamspec.contracts import InputError, StreamspecError
 from streamspec_connectors._kafka import client
+from streamspec_connectors._kafka.connection import Connection, connect
+from streamspec_connectors._kafka.patience import Outage, Patience
 from streamspec_connectors._kafka.url import TopicUrl
 
 T = TypeVar("T")
@@ -18,28 +21,24 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Metadata:
-    identity: object
-    """It changes if the topic is deleted and created again."""
-    partitions: tuple[int, ...]
-    leaders: int
+    identity: str | None
+    """It changes if the topic is deleted and created again. Brokers before 2.8 give none."""
+    leaders: Mapping[int, int]
+    """The broker of each partition."""
+
+    @property
+    def partitions(self) -> list[int]:
+        return sorted(self.leaders)
 
 
 class Topic:
     """Any thread may call it. Use it in a `with` statement, or close it."""
 
-    def __init__(self, url: TopicUrl) -> None:
+    def __init__(self, url: TopicUrl, patience_seconds: float | None = None) -> None:
         self.url = url
+        self.patience = Patience(str(url), patience_seconds or client.PATIENCE_SECONDS)
         self._lock = threading.Lock()
-        self._closed = False
-        self._answered = False
-        client.check_reachable(url)
-        try:
-            self._admin = KafkaAdminClient(**client.client_settings(url))
-        except errors.KafkaError as error:
-            raise InputError(
-                f"{url.cluster} does not answer as a Kafka broker ({type(error).__name__}). "
-                "Check that the port is that of a plaintext listener."
-            ) from error
+        self._connection: Connection | None = None
 
     def __enter__(self) -> "Topic":
         return self
@@ -48,38 +47,52 @@ class Topic:
         self.close()
 
     def close(self) -> None:
-        self._closed = True
-        with self._lock:
-            self._admin.close()
+        self.patience.end()
+        self._drop(self._connection)
+
+    def first_look(self) -> Metadata | None:
+        """As `metadata`, but a broker that has never answered is most likely a wrong address."""
+        deadline = time.monotonic() + client.CONNECT_SECONDS
+        try:
+            self._connected()
+            while True:
+                try:
+                    return self.once("look up", self._metadata)
+                except Outage:
+                    if time.monotonic() > deadline:
+                        raise
+                    self.patience.check(0.2)
+        except StreamspecError as error:
+            raise InputError(str(error)) from None
 
     def metadata(self) -> Metadata | None:
         """None if there is no such topic. Asking never creates one."""
         return self._ask("look up", self._metadata)
 
-    def _metadata(self) -> Metadata | None:
-        (found,) = self._admin.describe_topics([self.url.topic])
+    def _metadata(self, connection: Connection) -> Metadata | None:
+        (found,) = connection.admin.describe_topics([self.url.topic])
         error = errors.for_code(found["error_code"])
         if error is errors.UnknownTopicOrPartitionError:
             return None
         if error is not errors.NoError:
             raise error()
-        partitions = tuple(sorted(p["partition_index"] for p in found["partitions"]))
-        leaders = len({p["leader_id"] for p in found["partitions"]})
-        return Metadata(found.get("topic_id"), partitions, leaders)
+        identity = str(found.get("topic_id") or uuid.UUID(int=0))
+        leaders = {p["partition_index"]: p["leader_id"] for p in found["partitions"]}
+        return Metadata(identity if uuid.UUID(identity).int else None, leaders)
 
     def create(self, partitions: int, configs: Mapping[str, str]) -> Metadata:
         """Create the topic, unless someone else just did, and wait until it has leaders."""
         if partitions < 1:
             raise InputError(f"A topic needs at least 1 partition, not {partitions}.")
 
-        def create() -> Metadata:
+        def create(connection: Connection) -> Metadata:
             wanted = {self.url.topic: {"num_partitions": partitions, "configs": configs}}
-            (result,) = self._admin.create_topics(wanted, raise_errors=False)["topics"]
+            (result,) = connection.admin.create_topics(wanted, raise_errors=False)["topics"]
             error = errors.for_code(result["error_code"])
             if error not in (errors.NoError, errors.TopicAlreadyExistsError):
                 raise error(result.get("error_message"))
-            self._admin.wait_for_topics([self.url.topic])
-            if not (metadata := self._metadata()):
+            connection.admin.wait_for_topics([self.url.topic])
+            if not (metadata := self._metadata(connection)):
                 raise errors.UnknownTopicOrPartitionError()
             return metadata
 
@@ -89,49 +102,75 @@ class Topic:
         """The topic's settings, or none if this user may not see them."""
         resource = ConfigResource(ConfigResourceType.TOPIC, self.url.topic)
         found = self._ask(
-            "look up", lambda: self._admin.describe_configs([resource], config_filter="all")
+            "look up", lambda c: c.admin.describe_configs([resource], config_filter="all")
         )
         return {name: entry["value"] for name, entry in found["topic"][self.url.topic].items()}
 
     def oldest_offsets(self, partitions: Iterable[int]) -> dict[int, int]:
-        return self._offsets(partitions, OffsetSpec.EARLIEST)
+        return self._offsets(partitions, OffsetSpec.EARLIEST, IsolationLevel.READ_COMMITTED)
 
     def stable_offsets(self, partitions: Iterable[int]) -> dict[int, int]:
         """Where each partition ends, or where its first open transaction begins."""
-        return self._offsets(partitions, OffsetSpec.LATEST)
+        return self._offsets(partitions, OffsetSpec.LATEST, IsolationLevel.READ_COMMITTED)
 
-    def _offsets(self, partitions: Iterable[int], which: Any) -> dict[int, int]:
-        # The consumer's own calls would queue behind its fetches, and they raise KeyError while a
-        # partition lacks a leader.
+    def end_offsets(self, partitions: Iterable[int]) -> dict[int, int]:
+        """Where each partition ends, open transactions included."""
+        return self._offsets(partitions, OffsetSpec.LATEST, IsolationLevel.READ_UNCOMMITTED)
+
+    def _offsets(self, partitions: Iterable[int], which: Any, isolation: Any) -> dict[int, int]:
+        """One attempt, so that a caller that tries again can first see if the topic has gone."""
         wanted = {TopicPartition(self.url.topic, partition): which for partition in partitions}
-        found = self._ask(
-            "find the offsets of",
-            lambda: self._admin.list_partition_offsets(wanted, IsolationLevel.READ_COMMITTED),
+        found = self.once(
+            "find the offsets of", lambda c: c.admin.list_partition_offsets(wanted, isolation)
         )
         return {key.partition: value.offset for key, value in found.items()}
 
-    def _ask(self, action: str, request: Callable[[], T]) -> T:
-        patience = client.PATIENCE_SECONDS if self._answered else client.CONNECT_SECONDS
-        deadline = time.monotonic() + patience
-        while True:
-            try:
-                with self._lock:
-                    if self._closed:
-                        raise StreamspecError(f"The topic {self.url.topic} was closed.")
-                    answer = request()
-                self._answered = True
-                return answer
-            except errors.KafkaError as error:
-                # A partition without a leader names broker -1, which the client does not know.
-                passing = isinstance(error, errors.RetriableError | errors.UnknownBrokerIdError)
-                if not passing or time.monotonic() > deadline:
-                    raise self._failure(action, error, passing) from error
-            time.sleep(0.1)
+    def _ask(self, action: str, request: Callable[[Connection], T]) -> T:
+        return self.patience.retry(lambda: self.once(action, request))
 
-    def _failure(self, action: str, error: Exception, passing: bool) -> StreamspecError:
-        cure = "Check the topic's name and this user's rights to it."
-        if passing:
-            cure = "Check that the brokers run, and that their advertised.listeners are reachable."
-        kind = StreamspecError if passing and self._answered else InputError
-        where = f"the topic {self.url.topic} at {self.url.cluster}"
-        return kind(f"Cannot {action} {where} ({client.brief(error)}). {cure}")
+    def once(self, action: str, request: Callable[[Connection], T]) -> T:
+        """One attempt. It raises Outage if another may succeed."""
+        connection = self._connected()
+        try:
+            return self.patience.watch(lambda: request(connection), 2 * client.REQUEST_SECONDS)
+        except StreamspecError:
+            self._drop(connection)
+            raise
+        except Exception as error:
+            what = f"Cannot {action} {self.url} ({client.brief(error)})"
+            # A new connection finds brokers that have moved, and names a login that has expired.
+            stale = connection is not self._connection
+            if (
+                stale
+                or client.may_pass(error)
+                or isinstance(error, errors.SaslAuthenticationFailedError)
+            ):
+                self._drop(connection)
+                raise Outage(what) from error
+            if not isinstance(error, errors.KafkaError):
+                raise
+            raise InputError(f"{what}. Check its name and this user's rights to it.") from error
+
+    def _connected(self) -> Connection:
+        def open_and_keep() -> Connection:
+            spare = connect(self.url)
+            with self._lock:
+                kept = self._connection = self._connection or spare
+            if kept is not spare:
+                spare.close()
+            try:
+                self.patience.check()
+            except StreamspecError:
+                self._drop(kept)
+                raise
+            return kept
+
+        longest = 4 * client.CONNECT_SECONDS * len(self.url.servers)
+        return self._connection or self.patience.watch(open_and_keep, longest)
+
+    def _drop(self, connection: Connection | None) -> None:
+        with self._lock:
+            if connection is None or connection is not self._connection:
+                return
+            self._connection = None
+        connection.close()

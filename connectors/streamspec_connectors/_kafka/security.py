@@ -1,0 +1,102 @@
+"""TLS and SASL settings. A secret is read when a connection is made, and is never kept here."""
+
+import os
+import ssl
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from streamspec.contracts import InputError
+
+PREFIX = "STREAMSPEC_KAFKA_"
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+
+
+@dataclass(frozen=True)
+class Security:
+    tls: bool = False
+    ca_file: str | None = None
+    crl_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    key_password_file: str | None = None
+    sasl: str | None = None
+    username: str | None = None
+    password_file: str | None = None
+
+    @classmethod
+    def of(cls, settings: Mapping[str, str]) -> "Security":
+        """Checked in full, so that a mistake shows before any connection is tried."""
+        rest = {name: value for name, value in settings.items() if name not in ("tls", "sasl")}
+        implied = any(name in rest for name in ("ca_file", "crl_file", "cert_file", "key_file"))
+        if (tls := _TRUTH.get(settings.get("tls", str(implied)).lower())) is None:
+            raise InputError("The Kafka setting tls must be true or false.")
+        sasl = settings.get("sasl", "" if "username" in rest else "none").upper()
+        if sasl not in (*_MECHANISMS, "NONE"):
+            raise InputError(
+                "The Kafka setting sasl must name the way to log in: plain, scram-sha-256, "
+                "scram-sha-512 or none."
+            )
+        security = cls(tls, sasl=None if sasl == "NONE" else sasl, **rest)
+        if security.sasl and not (security.username and security.password()):
+            raise InputError(
+                f"SASL needs a user and a password. Set {PREFIX}USERNAME and {PREFIX}PASSWORD, "
+                "or add username=NAME&password_file=PATH to the URL."
+            )
+        if tls and security.key_file and not security.cert_file:
+            raise InputError("The Kafka setting key_file needs its certificate in cert_file.")
+        security.context()
+        return security
+
+    @property
+    def protocol(self) -> str:
+        return ("SASL_" if self.sasl else "") + ("SSL" if self.tls else "PLAINTEXT")
+
+    def password(self) -> str | None:
+        return _secret("password", self.password_file) if self.sasl else None
+
+    def key_password(self) -> str | None:
+        return _secret("key_password", self.key_password_file) if self.tls else None
+
+    def context(self) -> ssl.SSLContext | None:
+        """Built here, because the client's own way raises on a revocation list."""
+        if not self.tls:
+            return None
+        with _reading("ca_file", "PEM certificates"):
+            context = ssl.create_default_context(cafile=self.ca_file)
+        if self.crl_file:
+            with _reading("crl_file", "a PEM revocation list"):
+                context.load_verify_locations(self.crl_file)
+            context.verify_flags |= ssl.VERIFY_CRL_CHECK_LEAF
+        if self.cert_file:
+            password = self.key_password() or ""  # With None, OpenSSL would ask on the terminal.
+            wanted = f"a PEM certificate and its key; an encrypted key needs {PREFIX}KEY_PASSWORD"
+            with _reading("cert_file or key_file", wanted):
+                context.load_cert_chain(self.cert_file, self.key_file, password)
+        return context
+
+
+SETTINGS = tuple(field.name for field in fields(Security))
+
+
+def _secret(name: str, path: str | None) -> str | None:
+    if path is None:
+        return os.environ.get(PREFIX + name.upper())
+    with _reading(f"{name}_file", "a file with the password as UTF-8 text"):
+        return Path(path).read_text("utf-8-sig").rstrip("\r\n")
+
+
+@contextmanager
+def _reading(setting: str, wanted: str) -> Iterator[None]:
+    """The error leaves the path out, since a secret may have been given in its place."""
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        cause = "wrong content"
+        if isinstance(error, OSError) and not isinstance(error, ssl.SSLError):
+            cause = str(error.strerror)
+        raise InputError(
+            f"Cannot use the Kafka setting {setting} ({cause}). It must name {wanted}."
+        ) from None

@@ -37,6 +37,7 @@ def settings(port, controller_port, access, listen_on="127.0.0.1"):
         "transaction.state.log.min.isr": 1,
         "transaction.state.log.num.partitions": 1,
         "group.initial.rebalance.delay.ms": 0,
+        "transaction.abort.timed.out.transaction.cleanup.interval.ms": 500,
         # Retention and compaction act within seconds, so that tests can see them.
         "log.initial.task.delay.ms": 1000,
         "log.retention.check.interval.ms": 1000,

@@ -1,12 +1,14 @@
+import base64
 import json
 import subprocess
 import time
 
 import msgpack
+import numpy as np
 import pytest
 from kafka.admin import ConfigResource, ConfigResourceType
 
-from streamspec.contracts import InputError, StreamspecError
+from streamspec.contracts import DeadLetter, InputError, StreamspecError
 from tests.kafka.clients import consume, estimate, name, open_sink, warnings
 
 YEAR_2001 = 1_000_000_000_000
@@ -90,3 +92,38 @@ def test_an_unknown_format_is_refused_before_anything_is_created(broker):
         open_sink(url, format="packed")
     with broker.admin() as admin:
         assert name(url) not in admin.list_topics()
+
+
+def letter(offset, data, cause="not JSON"):
+    return DeadLetter(job="roads", partition=0, offset=offset, cause=cause, data=data)
+
+
+@pytest.mark.parametrize(("format", "parse"), [(None, json.loads), ("msgpack", msgpack.unpackb)])
+def test_a_dead_letter_over_the_topics_limit_arrives_whole_in_parts(broker, format, parse):
+    url, large = broker.topic(), np.random.default_rng(0).bytes(1 << 20)
+    letters = [letter(0, b"\xff{"), letter(1, large), letter(2, b"")]
+    with open_sink(url, format=format) as sink:
+        mark = sink.mark()
+        sink.write_dead_letters(letters)
+        assert list(sink.written_since(mark)) == [each.to_dict() for each in letters]
+    first, *parts, last = (parse(record.value) for record in consume(url))
+    assert [first, last] == [letters[0].to_dict(), letters[2].to_dict()]
+    assert [(part["offset"], part["part"], part["parts"]) for part in parts] == [
+        (1, 1, 2),
+        (1, 2, 2),
+    ]
+    assert b"".join(base64.b64decode(part["data"]) for part in parts) == large
+
+
+def test_a_dead_letter_with_an_endless_cause_still_fits_a_small_topic(broker):
+    with open_sink(broker.topic(max_message_bytes=1000), writer="job") as sink:
+        mark = sink.mark()
+        sink.write_dead_letters([letter(0, b"x" * 5000, "\U0001f600" * 5000)])
+        [found] = sink.written_since(mark)
+    assert base64.b64decode(found["data"]) == b"x" * 5000
+
+
+def test_dead_letters_are_refused_by_a_compacted_topic(broker):
+    url = broker.topic(cleanup_policy="compact")
+    with open_sink(url) as sink, pytest.raises(InputError, match="compacted"):
+        sink.write_dead_letters([letter(0, b"")])

@@ -8,7 +8,8 @@ import msgpack
 
 _to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
-ENCODERS: dict[str, Callable[[dict[str, Any]], bytes]] = {
+Encoder = Callable[[dict[str, Any]], bytes]
+ENCODERS: dict[str, Encoder] = {
     "json": lambda record: _to_json(record).encode(),
     "msgpack": msgpack.packb,
 }

@@ -6,14 +6,14 @@ from collections.abc import Generator, Mapping
 import numpy as np
 
 from streamspec.contracts import StreamspecError
-from streamspec_connectors._kafka.fetcher import Fetcher
+from streamspec_connectors._kafka.fetcher import Fetcher, RequestFetcher
 from streamspec_connectors._kafka.patience import Backoff, Outage
 from streamspec_connectors._kafka.records import OutOfRange, Records, column_of
 from streamspec_connectors._kafka.topic import Metadata, Topic
 
 Offsets = Mapping[int, int]
 REFRESH_SECONDS = 2.0
-"""How often a long read looks how far the log has grown."""
+"""How often a long read looks whether the topic is still the same, and how far it has grown."""
 
 
 class Lost(StreamspecError):
@@ -55,7 +55,7 @@ class TopicLog:
                     at[records.partition] = records.end
                     yield records
                     if time.monotonic() > due:
-                        self._stable = self._topic.stable_offsets(self.metadata.partitions)
+                        self._ranges({}, {})
                         due = time.monotonic() + REFRESH_SECONDS
             except Outage as outage:
                 backoff.wait(outage)
@@ -101,3 +101,8 @@ class TopicLog:
             f"missing: the log was {how}. Keep records for longer (retention.ms, retention.bytes), "
             "or start a new run on what is left."
         )
+
+
+def output_log(topic: Topic) -> TopicLog:
+    """For a topic of estimates, which is small enough to need no budget from the user."""
+    return TopicLog(topic, topic.existing(), RequestFetcher(topic, 32 << 20))

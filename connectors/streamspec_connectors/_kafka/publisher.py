@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from streamspec.contracts import Batch, Description, InputError, Publisher, WriteOptions
 from streamspec_connectors._formats import packed
 from streamspec_connectors._formats.edge_objects import edge_objects
+from streamspec_connectors._kafka import client
 from streamspec_connectors._kafka.encodings import ENCODERS
-from streamspec_connectors._kafka.producer import ConfirmingProducer
+from streamspec_connectors._kafka.patience import Patience
+from streamspec_connectors._kafka.producer import Message, Producer, most_bytes
 from streamspec_connectors._kafka.topic import Topic
 from streamspec_connectors._kafka.url import TopicUrl
 
@@ -45,8 +47,9 @@ class KafkaPublisher(Publisher):
                 f"The topic {url.topic} is compacted, which would lose updates. "
                 "Publish to a topic with cleanup.policy=delete."
             )
-        self._producer = ConfirmingProducer(url, configs)
-        room = self._producer.most_bytes - _BYTES_OF_FRAMING - packed.MOST_BYTES_OF_HEADER
+        limit, patience = most_bytes(configs), Patience(str(url), client.PATIENCE_SECONDS)
+        self._producer = patience.retry(lambda: Producer(url, limit, patience))
+        room = limit - _BYTES_OF_FRAMING - packed.MOST_BYTES_OF_HEADER
         self._step = min(_MOST_UPDATES_IN_A_RECORD, max(1, room // packed.MOST_BYTES_PER_UPDATE))
         self._started = False
 
@@ -57,7 +60,7 @@ class KafkaPublisher(Publisher):
                 _warn_of_lost_description(self._format, description)
             elif not len(batch) and description != Description():
                 # A matrix without entries still has a shape.
-                self._producer.send(packed.encode_packed(batch, description), partition=0)
+                self._producer.send(Message(packed.encode_packed(batch, description), partition=0))
         # Partitions take turns, so that a reader finds them all at about the same event time.
         stride = self._step * self._partitions
         for low in range(0, len(batch), stride):
@@ -67,7 +70,7 @@ class KafkaPublisher(Publisher):
             homes = _partitions_of(part, description.graph, self._partitions)
             for partition in np.unique(homes).tolist():
                 for record in self._records(part[homes == partition], description):
-                    self._producer.send(record, partition=partition)
+                    self._producer.send(Message(record, partition=partition))
 
     def close(self) -> None:
         try:

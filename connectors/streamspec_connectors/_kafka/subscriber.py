@@ -3,16 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from streamspec.contracts import StreamspecError, Subscriber
+from streamspec.contracts import Subscriber
 from streamspec_connectors._kafka.encodings import decode_object
-from streamspec_connectors._kafka.fetcher import RequestFetcher
-from streamspec_connectors._kafka.log import Lost, TopicLog
+from streamspec_connectors._kafka.log import Lost, TopicLog, output_log
 from streamspec_connectors._kafka.topic import Topic
 from streamspec_connectors._kafka.url import TopicUrl
 
 _PATIENCE_SECONDS = 1.0
 """The caller shows an outage and polls again, so it should hear of one soon."""
-_MEMORY = 32 << 20
 _MOST_BYTES, _MOST_RECORDS = 1 << 20, 1000
 
 
@@ -42,13 +40,7 @@ class KafkaSubscriber(Subscriber):
         return next(self._reading, [])
 
     def _read(self) -> Iterator[list[dict[str, Any]]]:
-        if self._log is None:
-            if not (metadata := self._topic.metadata()):
-                raise StreamspecError(
-                    f"There is no topic {self._topic.url.topic} at {self._topic.url.cluster}. "
-                    "Check its name, or start the job that writes it."
-                )
-            self._log = TopicLog(self._topic, metadata, RequestFetcher(self._topic, _MEMORY))
+        self._log = self._log or output_log(self._topic)
         for records in self._log.read(dict(self._position)):
             self._position[records.partition] = records.start
             for part, _, end in records.parts(_MOST_BYTES, _MOST_RECORDS):

@@ -69,6 +69,14 @@ class Topic:
         """None if there is no such topic. Asking never creates one."""
         return self._ask("look up", self._metadata)
 
+    def existing(self) -> Metadata:
+        if not (metadata := self.metadata()):
+            raise StreamspecError(
+                f"There is no topic {self.url.topic} at {self.url.cluster}. "
+                "Check its name, or start the job that creates it."
+            )
+        return metadata
+
     def _metadata(self, connection: Connection) -> Metadata | None:
         (found,) = connection.admin.describe_topics([self.url.topic])
         error = errors.for_code(found["error_code"])

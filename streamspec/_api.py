@@ -5,14 +5,14 @@ from collections.abc import Generator, Mapping, Sequence
 from datetime import timedelta
 
 from streamspec._estimate import Estimate
-from streamspec._options import Options
+from streamspec._options import Options, Written
 
 Location = str | os.PathLike[str]
 
 
 def estimate(
     source: object,
-    stats: str | Sequence[str] | None = None,
+    stats: Written | Sequence[Written] | None = None,
     *,
     matrix: str | None = None,
     columns: str | Sequence[str] | None = None,
@@ -48,7 +48,7 @@ def estimate(
 
 def run(
     source: object,
-    stats: str | Sequence[str] | None = None,
+    stats: Written | Sequence[Written] | None = None,
     *,
     every: str | int | timedelta | None = None,
     until_end: bool = False,

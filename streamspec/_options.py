@@ -1,7 +1,7 @@
 """The options of a job, checked. The command line and the Python API both end here."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Integral, Real
@@ -15,6 +15,8 @@ WEIGHT_RULES = ("sum", "unit", "last")
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _ROLES = ("src", "dst", "weight", "time", "_")
 _LEAST_MEMORY = 1 << 20
+Written = str | Callable[[Any], Any]
+"""A statistic as a user gives it: its text, or the function f of tr f(M)."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Budget:
 class Options:
     """The defaults of every option. None leaves the choice to the source or the machine."""
 
-    stats: str | Sequence[str] | None = None
+    stats: Written | Sequence[Written] | None = None
     matrix: str | None = None
     columns: str | Sequence[str] | None = None
     weights: str | None = None

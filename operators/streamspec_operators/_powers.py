@@ -15,7 +15,7 @@ def refuse_powers(task: Task, *, odd: bool, least: int = 2) -> str | None:
     """Why a method for even p, and perhaps for `odd` p on symmetric input, cannot do the task."""
     for stat in task.stats:
         (p,) = stat.arguments
-        if p != int(p):
+        if not p.is_integer():
             return "p must be a whole number; no small sketch exists for any other"
         if p < least:
             return f"p must be at least {least}"

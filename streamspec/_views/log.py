@@ -78,12 +78,13 @@ class Log:
         census = take_census(entries, options.budget.state, undirected=undirected)
         view, facts = View(setting.view, census, undirected=undirected), census.facts
         if isinstance(store, Spool):
-            matrix = replace(self._describe(facts, drift), entries_once=True)
+            matrix = replace(self._describe(facts, drift), entries_once=True, scales=view.scales)
             return SpoolScan(store, view, matrix, self._memory, options.thread_count, pool)
         roundoff = facts.roundoff * store.cancellation
         nnz = facts.nnz if store.compacts else None
         facts = replace(facts, roundoff=roundoff, nnz=nnz, has_rows=self._row_order)
-        return ReplayScan(store, view, self._describe(facts, drift), self._memory)
+        matrix = replace(self._describe(facts, drift), scales=view.scales)
+        return ReplayScan(store, view, matrix, self._memory)
 
     def row_scan(self) -> Scan | None:
         view, rule, store = self._setting.view, self._setting.rule, self._store

@@ -25,6 +25,7 @@ class View:
         self._weights = degree if self._laplacian or self._normalized else np.empty(0)
         if self._normalized:
             np.power(degree, -0.5, out=degree, where=degree > 0)
+        self.scales = degree if self._normalized else None
 
     @property
     def nbytes(self) -> int:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
@@ -70,6 +70,8 @@ class Stat:
     text: str
     name: str
     arguments: tuple[float, ...]
+    function: Callable[[Any], Any] | None = None
+    """The f of tr f(M), if the name is "function". It takes an array, or else one number."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +106,8 @@ class Matrix:
     row_ids: NDArray[np.uint64]
     col_ids: NDArray[np.uint64]
     """The ids in use, ascending. An operator without `indexed` may use only their number."""
+    scales: NDArray[np.float64] | None = None
+    """In a normalised view with a node table, D^-½ by position, with 0 for a degree of 0."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any, ClassVar
 
-from streamspec._change.history import LEAST_MOVES, Move, remembered, score
-from streamspec._change.profile import Axis, Profile, count_of
+from streamspec._change.history import LEAST_MOVES, REMEMBERED, score
+from streamspec._change.profile import Axis, Move, Profile
 from streamspec._change.sensitivity import check_sensitivity
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
@@ -78,10 +78,8 @@ class Change:
         before, self._before = self._before, Profile.of(density)
         if before is None:
             return None
-        # Rounded, which keeps a snapshot small and makes a repeated spectrum move by exactly 0.
-        roots = before.move_to(density).round(4).tolist()
-        move = Move(roots, round(math.log((count_of(density) + 1) / (before.count + 1)), 6))
-        if not (any(roots) or move.growth):
+        move = before.move_to(density)
+        if not (any(move.under) or any(move.below) or move.growth):
             self._still = min(self._still + 1, LEAST_MOVES)
             return 0.0  # Remembered, idle epochs would make any later move look large.
 
@@ -90,5 +88,5 @@ class Change:
             noise = math.hypot(before.noise, self._before.noise)
             noise *= _UNSHARED if before.probes == self._before.probes else 1
             value = score(move, self._moves, noise, before.count, self._sensitivity)
-        self._moves = remembered(self._moves, Move(roots, move.growth, (value or 0) > 1))
+        self._moves = [*self._moves, replace(move, alert=(value or 0) > 1)][-REMEMBERED:]
         return value

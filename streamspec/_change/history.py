@@ -1,60 +1,55 @@
-"""Recent moves, and the limit that they set for the next."""
-
-from dataclasses import dataclass
+"""A move judged against recent ones, by three t-tests with Bonferroni's rule."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import stdtrit
 
-from streamspec._change.profile import LEVEL, Floats
+from streamspec._change.profile import GRAIN, LEVEL, Floats, Move
 
-LEAST_MOVES = 3
-_REMEMBERED = 40
+LEAST_MOVES, REMEMBERED = 3, 40
 _LATELY = 7
 _FAR_OUT = 3  # Times the median move.
-_LEAST_SCALE = 0.01
-_UNKNOWN_SCALE = 0.1
-
-
-@dataclass(frozen=True)
-class Move:
-    roots: list[float]
-    """The change in the root of each count."""
-    growth: float
-    """The change in the logarithm of the number of eigenvalues."""
-    alert: bool = False
-
-
-def remembered(moves: list[Move], latest: Move) -> list[Move]:
-    return [*moves, latest][-_REMEMBERED:]
+_LEAST_DEVIATION = 0.01
+_UNKNOWN_DEVIATION = 0.07  # Stands in for the history of a graph that has only stood still.
+_CROSSING = 5  # Marks in a row. An eigenvalue that only jitters crosses fewer.
+_GAPS = 3  # About how many independent tests the marks amount to.
 
 
 def score(move: Move, moves: list[Move], noise: float, count: int, sensitivity: float) -> float:
-    """The largest part of `move`, as a multiple of its limit: a t-test with Bonferroni's rule."""
-    if len(moves) < LEAST_MOVES:
-        variances, growth, freedom = np.full(len(LEVEL), _UNKNOWN_SCALE**2), 0.0, _REMEMBERED
-    else:
+    """The largest part of `move`, as a multiple of its limit. `noise` is a least deviation."""
+    if len(moves) >= LEAST_MOVES:
         usual = _usual(moves)
-        variances = _variances(np.array([past.roots for past in usual]))
-        growth, freedom = float(np.mean([past.growth**2 for past in usual])), 2 * len(usual)
-    roots = np.abs(move.roots) / np.sqrt(variances + noise**2 + _LEAST_SCALE**2)
-    size = abs(move.growth) / np.sqrt(growth + (_LEAST_SCALE + 1 / (count + 1)) ** 2)
-    critical = -stdtrit(freedom, max(sensitivity / (2 * (len(LEVEL) + 1)), 1e-100))
-    return float(max(roots.max(), size) / critical)
+        under = np.square([GRAIN * np.array(past.under) for past in usual]).mean(axis=0)
+        below = np.square([GRAIN * np.array(past.below) for past in usual]).mean(axis=0)
+        # Neighbours share their variances, which is worth about twice the epochs.
+        growth, freedom = np.mean([past.growth**2 for past in usual]), 2 * len(usual)
+    else:
+        under, below = (np.full(len(n), _UNKNOWN_DEVIATION**2) for n in (move.under, move.below))
+        growth, freedom = np.float64(_UNKNOWN_DEVIATION**2), REMEMBERED
+
+    def deviations(variances: Floats) -> Floats:
+        return np.sqrt(np.maximum(variances, noise**2) + _LEAST_DEVIATION**2)
+
+    def limit(tests: int) -> float:
+        return -float(stdtrit(freedom, max(sensitivity / (3 * 2 * tests), 1e-100)))
+
+    # No bump counts as quieter than the mean of its width: an eigenvalue may wander under it.
+    pooled = (np.bincount(LEVEL, under) / np.bincount(LEVEL))[LEVEL]
+    shape = GRAIN * np.abs(move.under) / deviations(np.maximum(under, pooled))
+
+    runs = sliding_window_view(GRAIN * np.array(move.below), _CROSSING)
+    crossed = np.maximum(runs.min(axis=1), -runs.max(axis=1))
+    gaps = crossed / deviations(sliding_window_view(below, _CROSSING).mean(axis=1))
+
+    size = abs(move.growth) / np.sqrt(growth + (_LEAST_DEVIATION + 1 / (count + 1)) ** 2)
+    return float(max(shape.max() / limit(len(LEVEL)), gaps.max() / limit(_GAPS), size / limit(1)))
 
 
 def _usual(moves: list[Move]) -> list[Move]:
     """A change must not hide the next one. But what happens most of the time is the new normal."""
-    sizes = np.abs([move.roots for move in moves]).max(axis=1)
+    sizes = np.abs([move.under for move in moves]).max(axis=1)
     limit = _FAR_OUT * max(np.median(sizes), np.median(sizes[-_LATELY:]))
     restless = 2 * sum(move.alert for move in moves[-_LATELY:]) > _LATELY
     near = [move for move, size in zip(moves, sizes, strict=True) if size <= limit]
     calm = [move for move in near if not move.alert]
     return near if restless or len(calm) < LEAST_MOVES else calm
-
-
-def _variances(roots: Floats) -> Floats:
-    """No bump counts as quieter than the mean of its width: an eigenvalue may wander under it."""
-    own = np.square(roots).mean(axis=0)
-    pooled = np.bincount(LEVEL, own) / np.bincount(LEVEL)
-    variances: Floats = np.maximum(own, pooled[LEVEL])
-    return variances

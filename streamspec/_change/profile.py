@@ -1,8 +1,8 @@
-"""A spectrum as smoothed counts of eigenvalues, and the move from one to the next.
+"""A spectrum as counts of eigenvalues, and the move from one to the next.
 
-A community that splits moves one eigenvalue of n into a gap, which is nothing to the Wasserstein
-distance. The square root of a local count does see it, and its noise is about the same in the
-bulk as in a gap.
+A community that splits moves one eigenvalue of n across a gap, which is nothing to the Wasserstein
+distance. Counts do see it. Their square roots are compared, because random probes give the root of
+any count, large or small, about the same noise.
 """
 
 import math
@@ -16,19 +16,21 @@ from streamspec._estimate import Estimate
 
 Floats = NDArray[np.float64]
 
-_STEPS = (32, 12, 5)
+_STEPS = (20, 6)
 LEVEL = np.repeat(np.arange(len(_STEPS)), [steps + 1 for steps in _STEPS])
 """For each Gaussian bump, which of the widths it has."""
 _CENTRES = np.concatenate([np.linspace(0, 1, steps + 1) for steps in _STEPS])
 _WIDTHS = 0.7 / np.array(_STEPS)[LEVEL]
-_FIXED_ENDS = {"normalized-laplacian": (0.0, 2.0), "normalized-adjacency": (-1.0, 1.0)}
+MARKS = (np.arange(96) + 0.5) / 96
+FIXED_ENDS = {"normalized-laplacian": (0.0, 2.0), "normalized-adjacency": (-1.0, 1.0)}
+GRAIN = 0.001
 _CUSHION = 0.25  # Eigenvalues added to each count, so that the root has a bounded slope.
 _FEWEST_PROBES = 16
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Where the bumps lie. With a `unit` it is logarithmic beyond that, since hubs lie far out."""
+    """Where the bumps and marks lie. It is logarithmic beyond `unit`, since hubs lie far out."""
 
     low: float
     high: float
@@ -36,8 +38,8 @@ class Axis:
 
     @classmethod
     def fitted(cls, density: Estimate) -> Self:
-        if density.matrix in _FIXED_ENDS or not density.points:
-            return cls(*_FIXED_ENDS.get(density.matrix, (-1.0, 1.0)))
+        if density.matrix in FIXED_ENDS or not density.points:
+            return cls(*FIXED_ENDS.get(density.matrix, (-1.0, 1.0)))
         points, masses = np.array(density.points), np.array(density.masses)
         unit, sliver = float(np.abs(points) @ masses) or 1.0, 0.1 / count_of(density)
         ends = np.searchsorted(masses.cumsum(), [sliver, 1 - sliver]).clip(max=len(points) - 1)
@@ -45,21 +47,33 @@ class Axis:
         margin = max(high - low, 1) / 10
         return cls(low - margin, high + margin, unit)
 
-    def shares(self, density: Estimate) -> Floats:
-        """The share of the eigenvalues under each bump."""
-        points = np.array(density.points or [])
+    def shares(self, density: Estimate) -> tuple[Floats, Floats]:
+        """The share of the eigenvalues under each bump, and below each mark."""
+        points, masses = np.array(density.points or []), np.array(density.masses or [])
         with np.errstate(over="ignore"):
             places = np.arcsinh(points / self.unit) if self.unit else points
         places = np.clip((places - self.low) / (self.high - self.low), 0, 1)
         bumps = np.exp(-0.5 * np.square((places - _CENTRES[:, None]) / _WIDTHS[:, None]))
-        shares: Floats = (bumps * np.array(density.masses or [])).sum(axis=1)
-        return shares.clip(min=0)
+        below = np.bincount(np.searchsorted(MARKS, places), masses, len(MARKS) + 1).cumsum()
+        return (bumps * masses).sum(axis=1).clip(min=0), below[:-1].clip(0, 1)
+
+
+@dataclass(frozen=True)
+class Move:
+    """Changes in the roots of counts, in whole multiples of GRAIN, which keeps a snapshot small."""
+
+    under: list[int]
+    below: list[int]
+    growth: float
+    """The change in the logarithm of the number of eigenvalues."""
+    alert: bool = False
 
 
 @dataclass(frozen=True)
 class Profile:
     axis: Axis
-    shares: list[float]
+    under: list[float]
+    below: list[float]
     count: int
     noise: float
     """About the standard deviation that estimation gives the root of a count."""
@@ -69,14 +83,25 @@ class Profile:
     @classmethod
     def of(cls, density: Estimate) -> Self:
         axis, probes = Axis.fitted(density), f"{density.method} {density.seed}"
-        return cls(axis, axis.shares(density).tolist(), count_of(density), _noise(density), probes)
+        under, below = (shares.tolist() for shares in axis.shares(density))
+        return cls(axis, under, below, count_of(density), _noise(density), probes)
 
-    def move_to(self, density: Estimate) -> Floats:
-        """The change in the root of each count, were both spectra as large as the larger."""
-        count = max(self.count, count_of(density))
-        both = np.array([self.shares, self.axis.shares(density)])
-        move: Floats = np.diff(np.sqrt(count * both + _CUSHION), axis=0)[0]
-        return move
+    def move_to(self, density: Estimate) -> Move:
+        """Counts are taken as if both spectra were as large as the larger."""
+        count, (under, below) = count_of(density), self.axis.shares(density)
+
+        def rise(old: Floats, new: Floats) -> Floats:
+            larger = max(self.count, count)
+            return np.sqrt(larger * new + _CUSHION) - np.sqrt(larger * old + _CUSHION)
+
+        # The count above a mark enters as well, so both ends of the spectrum are treated alike.
+        was_below = np.array(self.below)
+        moves = (
+            rise(np.array(self.under), under),
+            rise(was_below, below) - rise(1 - was_below, 1 - below),
+        )
+        of_bumps, of_marks = (np.rint(move / GRAIN).astype(int).tolist() for move in moves)
+        return Move(of_bumps, of_marks, round(math.log((count + 1) / (self.count + 1)), 6))
 
 
 def count_of(density: Estimate) -> int:

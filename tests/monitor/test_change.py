@@ -1,0 +1,145 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import laplacian
+from scipy.stats import binom
+
+from benchmarks.block_streams import BlockStream, Model
+from streamspec import InputError
+from streamspec._change import DEFAULT_SENSITIVITY, Change
+from tests.monitor.feeds import estimate
+
+MODEL = Model(nodes=150, degree=16, blocks=3, inside=0.9, churn=0.1)
+EVENTS = range(10, 210, 10)
+NO_DENSITY = dict.fromkeys(("value", "low", "high", "points", "masses", "w1_bound"))
+
+
+def density(values, **fields):
+    n = len(values)
+    fields = {"rows": n, "cols": n, "points": list(values), "masses": [1 / n] * n} | fields
+    return estimate(0, "density", **fields)
+
+
+def densities(view, epochs, events, scale=1.0):
+    half, found = np.zeros((MODEL.nodes, MODEL.nodes)), []
+    for chunk in BlockStream(MODEL, epochs, events, seed=5).read({}):
+        np.add.at(half, (chunk.batch.src, chunk.batch.dst), chunk.batch.weight)
+        matrix = half + half.T
+        assert np.count_nonzero(matrix) == MODEL.nodes * MODEL.degree
+        if view != "adjacency":
+            matrix = laplacian(matrix, normed=view.startswith("normalized"))
+        found.append(density((scale * np.linalg.eigvalsh(matrix)).tolist(), matrix=view))
+    return found
+
+
+def changes(stream, sensitivity=DEFAULT_SENSITIVITY):
+    change = Change(sensitivity)
+    return [change.observe({"density": each}) for each in stream]
+
+
+def alerts(stream, **keywords):
+    return {epoch for epoch, found in enumerate(changes(stream, **keywords)) if found.alert}
+
+
+@pytest.fixture(scope="module")
+def steady():
+    return densities("normalized-laplacian", 60, ())
+
+
+@pytest.mark.parametrize("view", ["normalized-laplacian", "adjacency"])
+def test_splits_and_merges_are_flagged_and_churn_is_not(view):
+    found = alerts(densities(view, 210, EVENTS))
+    # A detector that just met 95% and 1% would fail each of these one time in twenty.
+    assert len(found & set(EVENTS)) >= binom.ppf(0.05, len(EVENTS), 0.95)
+    assert len(found - set(EVENTS)) <= binom.isf(0.05, 210 - len(EVENTS), 0.01)
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e150])
+def test_the_unit_of_the_weights_does_not_matter(scale):
+    plain, scaled = (changes(densities("adjacency", 12, [10], unit)) for unit in (1, scale))
+    assert [c.value for c in scaled[4:]] == pytest.approx([c.value for c in plain[4:]], rel=0.01)
+
+
+def test_a_restart_after_any_epoch_gives_the_same_records():
+    stream = densities("laplacian", 50, [20, 30])
+    stream[5:5] = [stream[4], replace(stream[4], status="failed", **NO_DENSITY)]
+    saved, restarted = None, []
+    for each in stream:
+        change = Change(DEFAULT_SENSITIVITY, saved)
+        restarted.append(change.observe({"density": each}))
+        saved = json.loads(text := json.dumps(change.snapshot(), allow_nan=False))
+    assert restarted == changes(stream)
+    assert len(text) < 32_000
+
+
+@pytest.mark.parametrize("saved", [{"v": 2}, {"v": 1}, [], "text"])
+def test_a_foreign_snapshot_is_refused(saved):
+    with pytest.raises(InputError, match="--state"):
+        Change(DEFAULT_SENSITIVITY, saved)
+
+
+def test_the_first_epochs_have_no_verdict(steady):
+    found = changes(steady[:5])
+    assert [c.status for c in found] == ["undefined"] * 4 + ["ok"]
+    assert all(c.alert is False and c.stat == "change" and c.points is None for c in found)
+
+
+def test_idle_epochs_do_not_make_the_next_move_look_large(steady):
+    found = changes([each for each in steady[:20] for _ in range(10)])
+    assert not any(c.alert for c in found)
+    assert found[-1].value == 0
+
+
+def test_a_graph_that_stood_still_and_then_splits_is_flagged():
+    before, after = densities("normalized-laplacian", 2, [1])
+    assert alerts([before] * 6 + [after]) == {6}
+
+
+def test_a_graph_that_vanishes_is_flagged_as_it_goes_and_returns(steady):
+    empty = replace(steady[0], status="undefined", rows=0, cols=0, **NO_DENSITY)
+    assert alerts([empty, *steady[:20], empty, empty, *steady[20:30]]) == {21, 23}
+
+
+def test_a_failed_density_leaves_the_history_alone(steady):
+    failed = replace(steady[0], status="failed", reason="no room", **NO_DENSITY)
+    found = changes([*steady[:10], failed, steady[10]])
+    assert (found[10].status, found[10].value) == ("failed", None)
+    assert found[11] == changes(steady[:11])[10]
+
+
+def test_lasting_unrest_becomes_the_new_normal():
+    restless = densities("normalized-laplacian", 50, range(20, 50))
+    assert 20 in (found := alerts(restless))
+    assert max(found) < 30
+
+
+def test_the_noise_of_other_probes_is_not_a_change(steady):
+    random = np.random.default_rng(0)
+
+    def probed(each, **fields):
+        weights = random.chisquare(32, MODEL.nodes)
+        return replace(each, masses=list(weights / weights.sum()), method="lanczos", **fields)
+
+    noisy = probed(steady[30], w1_bound=0.03)
+    assert alerts([*steady[:30], noisy]) == set()
+    # The same move, from an estimate that claims to be exact.
+    assert alerts([*steady[:30], replace(noisy, w1_bound=0.0)]) == {30}
+
+
+def test_a_higher_sensitivity_raises_more_alerts(steady):
+    assert alerts(steady, sensitivity=1e-6) == set() < alerts(steady, sensitivity=0.9)
+
+
+@pytest.mark.parametrize("sensitivity", [0, 1, -1, float("nan"), "high"])
+def test_a_bad_sensitivity_is_refused(sensitivity):
+    with pytest.raises(InputError, match="between 0 and 1"):
+        Change(sensitivity)
+
+
+def test_the_default_sensitivity_loads_no_numerical_library():
+    code = "import sys; from streamspec._change import DEFAULT_SENSITIVITY; "
+    subprocess.run([sys.executable, "-c", code + "assert 'numpy' not in sys.modules"], check=True)

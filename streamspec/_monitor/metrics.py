@@ -46,7 +46,7 @@ class Metrics(Collector):
             yield GaugeMetricFamily(f"streamspec_{name}", text, value)
 
     def _of_stats(self) -> Iterator[Metric]:
-        readings = [reading for pulse in self.pulses.values() for reading in pulse.latest.values()]
+        readings = [reading for pulse in self.pulses.values() for reading in pulse.active]
         for field, text in _OF_A_STAT.items():
             family = GaugeMetricFamily(f"streamspec_{field}", text, labels=["job", "stat"])
             for reading in readings:

@@ -12,7 +12,7 @@ _LARGEST = 1e300  # So that differences and sums stay finite.
 _LAST_MILLISECOND = 253_402_300_800_000  # The year 10000.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Reading:
     job: str
     stat: str
@@ -28,6 +28,15 @@ class Reading:
     alert: bool | None
     window_end: float | None
     counts: dict[str, float]
+
+    @property
+    def timed(self) -> bool:
+        return self.window_end is not None
+
+    @property
+    def place(self) -> float:
+        """On the time axis: milliseconds since 1970, or the epoch's number."""
+        return self.epoch if self.window_end is None else self.window_end
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> Self | None:

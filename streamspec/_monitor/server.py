@@ -33,7 +33,7 @@ class Reply:
         return cls(text.encode(), "application/json", status)
 
 
-Routes = Mapping[str, Callable[[Mapping[str, str]], Reply]]
+Routes = Mapping[str, Reply | Callable[[Mapping[str, str]], Reply]]
 
 
 class Server(ThreadingHTTPServer):
@@ -91,7 +91,9 @@ class _Handler(BaseHTTPRequestHandler):
         if not self.server.answers_to(self.headers.get("Host", "")):
             reply = Reply(f"Ask for {self.server.url}, not by another name.\n".encode(), status=403)
         elif route := self.server.routes.get(path):
-            reply = route(dict(parse_qsl(query, keep_blank_values=True)))
+            reply = (
+                route(dict(parse_qsl(query, keep_blank_values=True))) if callable(route) else route
+            )
         else:
             reply = Reply(b"There is no such page. Try /metrics or /healthz.\n", status=404)
         self.send_response(reply.status)

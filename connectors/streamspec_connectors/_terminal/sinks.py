@@ -80,6 +80,8 @@ class LineSink(TerminalSink):
         if estimate.value is None:
             return estimate.status
         doubt = "" if estimate.status == "ok" else " ?"
+        if estimate.alert is not None:
+            return f"{estimate.value:.2f}{' ALERT' if estimate.alert else ''}{doubt}"
         if estimate.points:
             return f"|{bars(estimate, _LINE_PLOT_WIDTH, 1, ascii_only=self._ascii)[0]}|{doubt}"
         value = number(estimate.value, estimate)

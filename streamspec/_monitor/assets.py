@@ -1,0 +1,31 @@
+"""The page's files, and the chart library as its PyPI package installed it."""
+
+from importlib.resources import files
+from importlib.util import find_spec
+
+from streamspec._errors import InputError
+
+SCRIPTS = ("plotly.js", "words.js", "charts.js", "page.js")
+
+
+def require(module: str, extra: str, purpose: str) -> None:
+    if find_spec(module) is None:
+        raise InputError(
+            f"{purpose} needs {module}, which is not installed. "
+            f"In a clone of streamspec, run: pip install '.[{extra}]'"
+        )
+
+
+def require_charts() -> None:
+    require("plotly", "dashboard", "Drawing the page")
+
+
+def asset(name: str) -> str:
+    if name == "plotly.js":
+        return (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
+    return (files(__package__) / "page" / name).read_text("utf-8")
+
+
+def page(head: str, scripts: str) -> str:
+    before, between, after = asset("index.html").split("<!-- slot -->")
+    return f"{before}{head}<style>{asset('page.css')}</style>{between}{scripts}{after}"

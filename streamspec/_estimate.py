@@ -40,6 +40,7 @@ class Estimate:
     window_end: int | None = None
     cut: dict[str, dict[str, int]]
     passes: int
+    fraction_read: float | None = None
     state_bytes: int
     seconds: float
 

@@ -37,7 +37,8 @@ def answer_fields(answer: Answer, view: str) -> dict[str, Any]:
     if status != "ok":
         reason = reason or "the method gave no reason"
     interval = {"value": _finite(value), "low": _finite(low), "high": _finite(high)}
-    return {"status": status, "reason": reason, **interval, **density}
+    read = {"fraction_read": _finite(answer.fraction_read)}
+    return {"status": status, "reason": reason, **interval, **density, **read}
 
 
 def size_fields(matrix: Matrix | None, declared: tuple[int, int] | None) -> dict[str, Any]:

@@ -40,6 +40,8 @@ class Fold(ABC):
     which has taken in only the new updates. So `result` must leave such a fold as it is.
     A kept fold of ROWS is merged into the new one, so it takes its memory twice.
     """
+    only_rows: NDArray[np.bool_] | None = None
+    """Set on a fold of TILES that needs only these positions. A pass may then skip the others."""
 
     @abstractmethod
     def update(self, batch: Batch) -> None:
@@ -154,6 +156,8 @@ class Answer:
     points: NDArray[np.float64] | None = None
     masses: NDArray[np.float64] | None = None
     w1_bound: float | None = None
+    fraction_read: float | None = None
+    """For a method that sets `Fold.only_rows`: the share of the entries that such a pass read."""
 
 
 class Operator(ABC):

@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test lint broker benchmark
 
 demo: .venv/base
-	$(BIN)/streamspec demo
+	$(BIN)/streamspec demo --report demo.html
 
 test: .venv/test
 	$(BIN)/pytest
@@ -27,7 +27,7 @@ $(BIN)/python:
 
 # Byte-compiling every installed module would take longer than the demo itself.
 .venv/base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dashboard]'
 	@touch $@
 
 .venv/test .venv/lint .venv/benchmark: .venv/%: pyproject.toml | $(BIN)/python

@@ -4,13 +4,13 @@ import inspect
 import logging
 import os
 import sys
-from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Annotated
 
 import typer
 
+from streamspec._cli import monitoring
 from streamspec._cli import parameters as p
 from streamspec._cli.console import progress_line, say
 from streamspec._options import Options
@@ -49,10 +49,13 @@ def estimate(
     no_spool: p.NoSpool = False,
     job: p.Job = None,
     json: p.Json = False,
+    plot: monitoring.Plot = None,
 ) -> None:
     """Estimate the statistics of all that SOURCE holds now."""
+    stats = [*stats, "density"] if stats and plot else stats
     options = Options.among({**locals(), "until_end": True})
-    _run(source, options, [("-" if json else "terminal:table", None)])
+    with monitoring.plotting(plot, source) as draw:
+        _run(source, options, [("-" if json else "terminal:table", None)], watchers=[draw])
 
 
 @app.command()
@@ -151,6 +154,10 @@ def publish(
     say(f"Published {sent:,} updates to {topic}.")
 
 
+app.command()(monitoring.dashboard)
+app.command()(monitoring.report)
+
+
 @app.command()
 def plugins() -> None:
     """List the connectors and methods that are installed."""
@@ -170,16 +177,23 @@ def plugins() -> None:
 
 
 @app.command()
-def demo(seed: p.Seed = Options.seed, to: p.To = None, json: p.Json = False) -> None:
+def demo(
+    seed: p.Seed = Options.seed,
+    to: p.To = None,
+    json: p.Json = False,
+    report: monitoring.DemoReport = None,
+    port: monitoring.DemoPort = None,
+) -> None:
     """Watch a generated graph break into small communities. Needs no broker and no download."""
     from streamspec import _demo
 
     options = Options(**_demo.OPTIONS, seed=seed)
     sinks = [(location, None) for location in [*(to or ()), "-" if json else "terminal:lines"]]
     logging.getLogger("streamspec").setLevel(logging.WARNING)
-    say(_demo.BEFORE)
-    _run(_demo.EvolvingGraph(seed), options, sinks)
-    say(_demo.AFTER)
+    with monitoring.demo_page(port) as show, monitoring.demo_report(report) as keep:
+        say(_demo.BEFORE)
+        _run(_demo.EvolvingGraph(seed), options, sinks, watchers=[show, keep])
+        say(_demo.AFTER)
 
 
 def _run(
@@ -187,6 +201,7 @@ def _run(
     options: Options,
     sinks: Sequence[tuple[str, str | None]],
     explain: Callable[..., None] | None = None,
+    watchers: Sequence[monitoring.Watcher] = (),
 ) -> None:
     if isinstance(source, list) and len(source) == 1:
         (source,) = source
@@ -195,6 +210,8 @@ def _run(
 
         with closing(run_job(source, options, sinks, progress, explain)) as estimates:
             try:
-                deque(estimates, maxlen=0)
+                for estimate in estimates:
+                    for watch in watchers:
+                        watch(estimate)
             except BrokenPipeError:  # The reader, such as `head`, has all it wants.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

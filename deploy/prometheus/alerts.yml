@@ -1,0 +1,51 @@
+# A job and a dashboard that follows it export the same series, hence each `max by`.
+groups:
+  - name: streamspec
+    rules:
+      # By the counter, since an alert may last for one epoch, between two scrapes.
+      - alert: StreamspecStructureChanged
+        expr: max by (job) (increase(streamspec_alerts_total[2m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: The spectrum of {{ $labels.job }} moved more than churn and noise explain.
+
+      - alert: StreamspecStale
+        expr: max by (job) (streamspec_age_seconds - streamspec_stale_after_seconds) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.job }} has stalled, or its input is quiet."
+
+      - alert: StreamspecNotOk
+        expr: max by (job, stat) (streamspec_status{status!="ok"}) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.stat }} of {{ $labels.job }} is not ok. Its records give the reason."
+
+      - alert: StreamspecRejectsRecords
+        expr: max by (job) (delta(streamspec_rejected[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.job }} cannot read some of its input. See its dead letters."
+
+      - alert: StreamspecFallsBehind
+        expr: max by (job) (deriv(streamspec_lag[10m]) > 0 and streamspec_lag > 10000)
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.job }} reads more slowly than its input grows."
+
+      - alert: StreamspecFeedLost
+        expr: streamspec_feed_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The dashboard at {{ $labels.instance }} cannot read the estimates.
+
+      - alert: StreamspecDown
+        expr: up{job="streamspec"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."

@@ -2,8 +2,17 @@
 
 import re
 
-from streamspec.contracts import Connector, InputError, ReadOptions, Sink, Source, WriteOptions
+from streamspec.contracts import (
+    Connector,
+    InputError,
+    ReadOptions,
+    Sink,
+    Source,
+    Subscriber,
+    WriteOptions,
+)
 from streamspec_connectors._files.sink import AppendingSink, StandardOutputSink
+from streamspec_connectors._files.subscriber import FileSubscriber
 from streamspec_connectors._formats.paths import as_paths
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
@@ -30,4 +39,11 @@ class FileConnector(Connector):
                 f"Files and standard output take JSON lines, not {options.format!r}. "
                 "Leave the format out, or write to a topic."
             )
-        return StandardOutputSink() if location == "-" else AppendingSink(location)
+        if location == "-":
+            return StandardOutputSink()
+        return AppendingSink(location, exclusive=options.writer is not None)
+
+    def subscriber(self, location: str) -> Subscriber | None:
+        if location == "-":
+            raise InputError("Estimates cannot be followed on standard input. Name a .jsonl file.")
+        return None if _URL.match(location) else FileSubscriber(location)

@@ -1,45 +1,137 @@
-"""Estimates as JSON lines."""
+"""Estimates and dead letters as JSON lines."""
 
+import errno
 import json
 import os
 import sys
-from collections.abc import Sequence
+import zlib
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any, BinaryIO
 
-from streamspec.contracts import Estimate, InputError, Sink, StreamspecError
+from streamspec.contracts import DeadLetter, Estimate, InputError, Sink, StreamspecError
+from streamspec_connectors._files.output_lines import (
+    bytes_before,
+    parse_object,
+    records_from,
+    unfinished_line,
+)
+
+_OPENING = b'{"v": 1, "job": "'
+"""How every line of ours begins."""
 
 
-class AppendingSink(Sink):
-    def __init__(self, location: str) -> None:
-        self._location = location
-        try:
-            path = Path(location).expanduser()
-            # A job that was killed may have left half a line, which would swallow the next.
-            self._prefix = "\n" if _ends_in_mid_line(path) else ""
-            self._file = path.open("ab", buffering=0)
-        except OSError as error:
-            raise InputError(self._cannot_write(error)) from None
-
+class _LineSink(Sink):
     def write(self, estimates: Sequence[Estimate]) -> None:
-        data = (self._prefix + _json_lines(estimates)).encode()
-        self._prefix = ""
-        try:
-            while data:
-                data = data[self._file.write(data) :]
-        except OSError as error:
-            raise StreamspecError(self._cannot_write(error)) from None
+        self._append(_json_lines(estimates))
+
+    def write_dead_letters(self, letters: Sequence[DeadLetter]) -> None:
+        self._append(_json_lines(letters))
+
+    @abstractmethod
+    def _append(self, lines: str) -> None: ...
+
+
+class AppendingSink(_LineSink):
+    """If `exclusive`, no other job may write to the file, and each write is on disk for good."""
+
+    def __init__(self, location: str, *, exclusive: bool) -> None:
+        self._location, self._exclusive = location, exclusive
+        self._path = Path(os.path.expanduser(location)).absolute()  # noqa: PTH111
+        self._ours_from: int | None = None
+        with self._writing(InputError):
+            self._regular = self._path.is_file() or not self._path.exists()
+            self._open()
+
+    def mark(self) -> Any:
+        if not self._regular:
+            return None
+        with self._writing(StreamspecError):
+            self._prepare()
+            with self._reading() as file:
+                size = file.seek(0, os.SEEK_END)
+                return {"v": 1, "byte": size, "crc32": zlib.crc32(bytes_before(file, size))}
+
+    def written_since(self, mark: Any) -> Iterator[Mapping[str, Any]]:
+        if not self._regular:
+            return
+        with self._writing(StreamspecError), self._reading() as file:
+            same = zlib.crc32(bytes_before(file, mark["byte"])) == mark["crc32"]
+            self._ours_from = mark["byte"] if same else None
+            self._sync()  # The process that wrote them may not have got that far.
+            yield from (record for record, _ in records_from(file, self._ours_from or 0) if record)
 
     def close(self) -> None:
         self._file.close()
 
-    def _cannot_write(self, error: OSError) -> str:
-        return f"Cannot write to {self._location!r}: {error.strerror}. Choose another path."
+    def _append(self, lines: str) -> None:
+        with self._writing(StreamspecError):
+            if self._regular:
+                self._prepare()
+            data = memoryview(lines.encode())
+            while data:
+                data = data[self._file.write(data) :]
+            self._sync()
 
+    def _open(self) -> None:
+        with ExitStack() as on_failure:
+            mode = "a+b" if self._regular else "ab"
+            file = on_failure.enter_context(self._path.open(mode, buffering=0))
+            if self._regular and not _lock(file.fileno(), exclusive=self._exclusive):
+                raise InputError(
+                    f"{self._location!r} is being written already, and a job with --state needs "
+                    "a file to itself. Stop the other job, or choose another path."
+                )
+            if self._regular and self._exclusive:
+                _sync_folder(self._path.resolve().parent)
+            on_failure.pop_all()
+        self._file = file
 
-class StandardOutputSink(Sink):
-    def write(self, estimates: Sequence[Estimate]) -> None:
+    def _prepare(self) -> None:
+        """Move on from a file that was rotated away, and see that a new line can begin."""
+        held = self._file
+        if not (
+            self._path.exists() and os.path.samestat(self._path.stat(), os.fstat(held.fileno()))
+        ):
+            self._open()
+            self._ours_from = None
+            held.close()
+        with self._reading() as file:
+            start, line = unfinished_line(file)
+        if line and self._exclusive and self._is_torn_record(start, line):
+            self._file.truncate(start)
+        elif line:
+            self._file.write(b"\n")
+
+    def _is_torn_record(self, start: int, line: bytes) -> bool:
+        """Half a line is removed only if a kill, a full disk or a power cut left it of ours."""
+        after_mark = self._ours_from is not None and start >= self._ours_from
+        begun = line.startswith(_OPENING) or (after_mark and _OPENING.startswith(line.strip(b"\0")))
+        return begun and parse_object(line) is None
+
+    def _reading(self) -> BinaryIO:
+        return open(self._file.fileno(), "rb", closefd=False)
+
+    def _sync(self) -> None:
+        if self._exclusive and self._regular:
+            os.fsync(self._file.fileno())
+
+    @contextmanager
+    def _writing(self, failure: type[StreamspecError]) -> Iterator[None]:
         try:
-            sys.stdout.write(_json_lines(estimates))
+            yield
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            cure = "Make room and start the job again." if full else "Choose another path."
+            raise failure(f"Cannot write to {self._location!r}: {error.strerror}. {cure}") from None
+
+
+class StandardOutputSink(_LineSink):
+    def _append(self, lines: str) -> None:
+        try:
+            sys.stdout.write(lines)
             sys.stdout.flush()
         except BrokenPipeError:  # The reader, such as `head`, has all it wants.
             raise
@@ -47,13 +139,29 @@ class StandardOutputSink(Sink):
             raise StreamspecError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
-def _json_lines(estimates: Sequence[Estimate]) -> str:
-    return "".join(json.dumps(each.to_dict(), allow_nan=False) + "\n" for each in estimates)
+def _json_lines(records: Sequence[Estimate] | Sequence[DeadLetter]) -> str:
+    return "".join(json.dumps(each.to_dict(), allow_nan=False) + "\n" for each in records)
 
 
-def _ends_in_mid_line(path: Path) -> bool:
-    if not path.is_file() or path.stat().st_size == 0:
-        return False
-    with path.open("rb") as file:
-        file.seek(-1, os.SEEK_END)
-        return file.read(1) != b"\n"
+def _lock(descriptor: int, *, exclusive: bool) -> bool:
+    """False if another holds a lock that rules this one out. The lock ends with the process."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # The file system has no locks, which only exactly-once output needs.
+            if exclusive:
+                raise
+    return True
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # Not every system can.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -41,7 +41,7 @@ def settings(port, controller_port, access, listen_on="127.0.0.1"):
         # Retention and compaction act within seconds, so that tests can see them.
         "log.initial.task.delay.ms": 1000,
         "log.retention.check.interval.ms": 1000,
-        "log.cleaner.backoff.ms": 1000,
+        "log.cleaner.backoff.ms": 300,
         "log.cleaner.dedupe.buffer.size": 8 << 20,
     }
 

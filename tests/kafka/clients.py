@@ -9,6 +9,8 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from streamspec.contracts import Batch, Estimate, ReadOptions, WriteOptions
 from streamspec_connectors._kafka import KafkaConnector
 
+LIBRARIES = "kafka-python", "rdkafka"
+
 
 def address(url):
     return url.split("/")[2]

@@ -3,6 +3,7 @@
 import gzip
 import json
 import subprocess
+import time
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ import streamspec
 from streamspec import _plugins
 from streamspec._options import Options
 from tests.command import STREAMSPEC, records, run
-from tests.kafka.clients import consume, name, produce, producer
+from tests.kafka.clients import consume, joined, name, produce, producer
 from tests.reference import FALSE_ALARM_RATE, assert_same_answers, holds
 
 MONTH = 30 * 86_400_000
@@ -139,6 +140,25 @@ def test_records_deleted_between_passes_are_an_error_that_names_the_range(broker
     source.read = read
     with pytest.raises(streamspec.StreamspecError, match=r"0\D+[45]\b"):
         streamspec.estimate(source, "logdet:1", method="lanczos", no_spool=True)
+
+
+def test_compaction_between_passes_is_an_error(broker):
+    topic = broker.topic(cleanup_policy="compact", segment_ms=100, min_cleanable_dirty_ratio=0)
+    source, reads = _plugins.open_source(topic, Options(until_end=True)), []
+    with producer(topic) as (client, send):
+        for node in range(1, 11):
+            client.send(name(topic), b"[0, %d]" % node, b"key" if node == 1 else b"%d" % node).get()
+
+        def read(start, end=None, original=source.read):
+            reads.append(end)
+            while len(reads) == 4 and len(joined(original({0: 0}, {0: 10}))) == 10:
+                send(b"[0, 1]")
+                time.sleep(0.12)
+            return original(start, end)
+
+        source.read = read
+        with pytest.raises(streamspec.StreamspecError, match=r"held 10 updates, and now hold 9"):
+            streamspec.estimate(source, "logdet:1", method="lanczos", no_spool=True)
 
 
 def test_an_empty_topic_has_norm_zero(broker):

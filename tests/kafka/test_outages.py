@@ -11,6 +11,7 @@ import pytest
 from streamspec.contracts import StreamspecError
 from streamspec_connectors._kafka import client, patience
 from tests.kafka.clients import (
+    LIBRARIES,
     drain,
     estimate,
     eventually,
@@ -41,17 +42,18 @@ def test_an_outage_leaves_no_gap_and_no_duplicate(broker, outage, monkeypatch, c
         return epoch
 
     with ExitStack() as stack:
-        pool, enter = stack.enter_context(ThreadPoolExecutor(8)), stack.enter_context
+        pool, enter = stack.enter_context(ThreadPoolExecutor(10)), stack.enter_context
         stack.callback(over.set)
         sinks = enter(open_sink(outputs[0], writer="job")), enter(open_sink(outputs[1]))
         subscribers = [enter(open_subscriber(url)) for url in outputs]
-        following, abandoned = (
-            enter(open_source(feed, follow=True, memory=1 << 20)) for _ in range(2)
-        )
+        abandoned = enter(open_source(feed, follow=True))
+        readings = [
+            enter(open_source(f"{feed}?client={library}", follow=True, memory=1 << 20)).read({})
+            for library in LIBRARIES
+        ]
         monkeypatch.setattr(client, "PATIENCE_SECONDS", 0.5)
         finite = enter(open_source(feed))
-        reading = following.read({})
-        first = next(reading)
+        firsts = list(map(next, readings))
         for sink in sinks:
             sink.write([estimate(epoch=0, stat=stat) for stat in "abc"])
         seen = [list(eventually(subscriber.poll)) for subscriber in subscribers]
@@ -59,17 +61,18 @@ def test_an_outage_leaves_no_gap_and_no_duplicate(broker, outage, monkeypatch, c
         writing = [pool.submit(keep_writing, sink) for sink in sinks]
 
         with getattr(broker, outage)():
-            rest = pool.submit(list, reading)
+            rests = [pool.submit(list, reading) for reading in readings]
             waiting, giving_up = (pool.submit(list, each.read({})) for each in (abandoned, finite))
             polling = pool.submit(drain, subscribers[0])
             assert "127.0.0.1" in str(giving_up.exception())
             assert isinstance(polling.exception(), StreamspecError)
-            assert not any(task.done() for task in (rest, waiting, *writing))
+            assert not any(task.done() for task in (*rests, waiting, *writing))
             abandoned.close()
             assert "closed" in str(waiting.exception())
         over.set()
 
-        assert joined([first, *rest.result()]).src.tolist() == list(range(500))
+        for first, rest in zip(firsts, rests, strict=True):
+            assert joined([first, *rest.result()]).src.tolist() == list(range(500))
         for found, subscriber, last in zip(seen, subscribers, writing, strict=True):
             expected = list(itertools.product(range(last.result() + 1), "abc"))
             while len(found) < len(expected):
@@ -77,6 +80,6 @@ def test_an_outage_leaves_no_gap_and_no_duplicate(broker, outage, monkeypatch, c
                 time.sleep(0.05)
             assert sorted((r["epoch"], r["stat"]) for r in found + drain(subscriber)) == expected
         assert len(joined(finite.read({}))) == 500
-    # Each of the five that waited warns once a minute, not at every attempt.
-    assert 1 <= sum("Still trying" in warning for warning in warnings(caplog)) <= 15
+    # Each of the six that waited warns once a minute, not at every attempt.
+    assert 1 <= sum("Still trying" in warning for warning in warnings(caplog)) <= 18
     eventually(lambda: set(threading.enumerate()) <= threads)

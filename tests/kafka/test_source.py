@@ -1,3 +1,4 @@
+import json
 import socket
 import subprocess
 import sys
@@ -9,11 +10,27 @@ from concurrent.futures import ThreadPoolExecutor
 import msgpack
 import numpy as np
 import pytest
+from kafka.admin import ConfigResource, ConfigResourceType
 
 from streamspec.contracts import Batch, Description, InputError, ReadOptions, StreamspecError
 from streamspec_connectors._formats.packed import encode_packed
 from streamspec_connectors._kafka import KafkaConnector
-from tests.kafka.clients import joined, name, open_source, produce, producer, trim
+from streamspec_connectors._kafka.records import Records
+from tests.kafka.clients import (
+    eventually,
+    joined,
+    name,
+    open_source,
+    open_transaction,
+    produce,
+    producer,
+    recreate,
+    trim,
+    warnings,
+)
+
+pytestmark = pytest.mark.usefixtures("library")
+one_library = pytest.mark.parametrize("library", ["kafka-python"], indirect=True)
 
 
 def edges(sources):
@@ -76,7 +93,7 @@ def test_an_empty_topic_gives_an_empty_chunk_for_each_partition_not_yet_known(br
         assert list(source.read({}, {0: 0, 1: 0})) == []
 
 
-def test_following_finds_new_records_and_new_partitions_over_one_connection(broker):
+def test_following_finds_new_records_and_new_partitions_over_one_connection(broker, caplog):
     url = broker.topic()
     with open_source(url) as source, producer(url) as (_, send):
         threads = set()
@@ -92,6 +109,8 @@ def test_following_finds_new_records_and_new_partitions_over_one_connection(brok
         produce(url, *edges([9]), partition=1)
         assert sources(source.read({0: 5})) == [9]
     assert not any(thread.is_alive() for thread in threads)
+    [warning] = warnings(caplog)
+    assert "from 1 to 2 partitions" in warning
 
 
 def test_a_read_stops_at_what_the_topic_held_when_it_began(broker):
@@ -193,12 +212,115 @@ def test_a_range_that_the_topic_never_held_is_an_error_and_not_a_wait(broker):
 
 def test_a_topic_that_was_created_again_is_noticed(broker):
     url = broker.topic()
-    with open_source(url) as source, broker.admin() as admin:
-        admin.delete_topics([name(url)])
-        admin.create_topics([name(url)], wait_for_metadata=True)
+    with open_source(url) as source:
+        recreate(broker, url)
         produce(url, *edges([1]))
         with pytest.raises(StreamspecError, match="deleted and created again"):
             list(source.read({0: 0}))
+
+
+def test_a_topic_that_is_created_again_during_a_read_is_not_read_on(broker, monkeypatch, library):
+    url = broker.topic()
+    if library == "rdkafka":  # It fetches by name, so only the periodic look can tell.
+        monkeypatch.setattr("streamspec_connectors._kafka.log.REFRESH_SECONDS", 0)
+    produce(url, *[b"[1, 2]" + b" " * 20_000] * 50)
+    with open_source(url, memory=1 << 20) as source:
+        reading, seen = source.read({}), []
+        next(reading)
+        recreate(broker, url)
+        produce(url, *edges([9] * 50))
+        with pytest.raises(StreamspecError, match="deleted and created again"):
+            seen.extend(reading)
+    assert 9 not in sources(seen)
+
+
+def test_a_snapshot_knows_its_topic_again_and_refuses_any_other(broker, caplog):
+    url = broker.topic()
+    matrix, ids = Description(graph=False, shape=(3, 4)), np.zeros(1, np.uint64)
+    produce(url, encode_packed(Batch(ids, ids, np.ones(1)), matrix))
+    with open_source(url) as source:
+        list(source.read({}))
+        snapshot = json.loads(json.dumps(source.snapshot()))
+    with broker.admin() as admin:
+        admin.create_partitions({name(url): 2})
+        eventually(lambda: len(admin.describe_topics([name(url)])[0]["partitions"]) == 2)
+    with open_source(url) as source:
+        source.restore(snapshot)
+        assert source.describe() == matrix
+        assert ranges(source.read({0: 1})) == {1: (0, 0)}
+        with pytest.raises(InputError, match="not that of a Kafka topic"):
+            source.restore({"v": 1, "inode": 7})
+    assert ["from 1 to 2 partitions" in warning for warning in warnings(caplog)] == [True]
+    recreate(broker, url)
+    for other, message in (url, "created again"), (broker.topic(), f"to the topic {name(url)}"):
+        with open_source(other) as source, pytest.raises(InputError, match=message):
+            source.restore(snapshot)
+
+
+def test_lag_counts_the_offsets_still_to_read_and_grows_during_a_long_read(broker, monkeypatch):
+    url = broker.topic(2)
+    monkeypatch.setattr("streamspec_connectors._kafka.log.REFRESH_SECONDS", 0)
+    for partition in (0, 1):
+        produce(url, *edges(range(10)), partition=partition)
+    trim(broker, url, 4)
+    with open_source(url) as source:
+        assert source.lag({}) is None
+        reading = source.read({})
+        next(reading)
+        assert (source.lag({}), source.lag({0: 7, 1: 10})) == (16, 3)
+        produce(url, *edges(range(5)))
+        list(reading)
+        assert source.lag({0: 10, 1: 10}) == 5
+
+
+def test_keys_and_tombstones_reach_the_decoder(broker, monkeypatch):
+    url, seen, parts = broker.topic(), [], Records.parts
+    with producer(url) as (client, _):
+        for key, value in (b"a", b"[1, 2]"), (None, b"x"), (b"b", None):
+            client.send(name(url), value, key, headers=[("trace", b"1")]).get(30)
+
+    def spy(self, *limits):
+        seen.extend(zip(self.keys(slice(None)), self.values(slice(None)), strict=True))
+        return parts(self, *limits)
+
+    monkeypatch.setattr(Records, "parts", spy)
+    with open_source(url) as source:
+        list(source.read({}))
+    assert seen == [(b"a", b"[1, 2]"), (None, b"x"), (b"b", None)]
+
+
+def test_the_brokers_own_timestamps_are_used_where_the_topic_asks_for_them(broker):
+    url, before = broker.topic(message_timestamp_type="LogAppendTime"), time.time()
+    produce(url, *edges(range(3)), timestamp_ms=5000)
+    with open_source(url) as source:
+        assert (joined(source.read({})).time >= before - 1).all()
+
+
+def test_compaction_switched_on_later_is_reported_and_its_holes_are_read_past(
+    broker, caplog, monkeypatch
+):
+    monkeypatch.setattr("streamspec_connectors._kafka.source.POLICY_SECONDS", 0)
+    url = broker.topic(segment_ms=100, min_cleanable_dirty_ratio=0, delete_retention_ms=0)
+    with open_source(url) as source, open_transaction(url) as (client, send):
+        send(*edges([1, 2]))
+        client.commit_transaction()
+        assert sources(read_until(source, {0: 3})) == [1, 2]
+        with broker.admin() as admin:
+            topic = ConfigResource(
+                ConfigResourceType.TOPIC, name(url), {"cleanup.policy": "compact"}
+            )
+            admin.alter_configs([topic])
+        with producer(url) as (_, overwrite):
+            # Each pass of the cleaner takes one step: the records go, then the marker's record.
+            rounds = 10
+            while rounds:
+                overwrite(*edges([3]))
+                time.sleep(0.12)
+                rounds -= not sources(source.read({0: 0}, {0: 3}))
+        chunks = list(source.read({0: 0}))
+    assert set(sources(chunks)) == {3}
+    assert ranges(chunks)[0][1] >= 13
+    assert ["compacted" in warning for warning in warnings(caplog)] == [True]
 
 
 def test_every_compression_codec_is_read(broker):
@@ -210,6 +332,7 @@ def test_every_compression_codec_is_read(broker):
         assert sources(source.read({})) == list(range(400))
 
 
+@one_library  # librdkafka unpacks a whole fetch, and limits a poll only by count.
 def test_large_compressed_records_after_small_ones_stay_within_the_memory_budget(broker):
     url, memory = broker.topic(), 8 << 20
     zeros = np.zeros(20_000, np.uint64)
@@ -258,6 +381,7 @@ def test_a_compacted_topic_and_a_mixture_of_streams_each_give_one_warning(broker
     assert "mixes" in mixed
 
 
+@one_library
 def test_lines_from_the_console_producer_are_read(broker):
     url = broker.topic()
     command = broker.tool("ConsoleProducer", "--topic", name(url))
@@ -286,6 +410,7 @@ def test_an_unreachable_broker_is_an_input_error(dead_address):
         open_source(f"kafka://{dead_address}/edges")
 
 
+@one_library
 def test_one_dead_broker_in_the_url_does_no_harm_and_prints_nothing(broker, dead_address):
     url = broker.topic().replace("//", f"//{dead_address},{dead_address},")
     script = f"""if True:
@@ -302,6 +427,7 @@ def test_one_dead_broker_in_the_url_does_no_harm_and_prints_nothing(broker, dead
     assert (done.stdout, done.stderr) == ("1\n", "")
 
 
+@one_library
 @pytest.mark.parametrize(
     "rest",
     ["", "127.0.0.1/t", "127.0.0.1:70000/t", "127.0.0.1:1", "127.0.0.1:1/a/b", "u:secret@h:1/t"],

@@ -1,5 +1,6 @@
 """What the clients of kafka-python have in common."""
 
+import logging
 from typing import Any
 
 from kafka import errors
@@ -17,6 +18,9 @@ SINK_PATIENCE_SECONDS = 1200.0
 
 
 def client_settings(url: TopicUrl) -> dict[str, Any]:
+    if url.security.sasl:  # The client's debug messages hold its settings and its login request.
+        logger = logging.getLogger("kafka")
+        logger.setLevel(max(logger.getEffectiveLevel(), logging.INFO))
     return {
         "bootstrap_servers": list(url.servers),
         "client_id": "streamspec",

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from streamspec.contracts import (
     Source,
 )
 from streamspec_connectors._formats.topic_records import decode_records
-from streamspec_connectors._kafka.fetcher import RequestFetcher
+from streamspec_connectors._kafka.fetcher import Fetcher, RequestFetcher
 from streamspec_connectors._kafka.log import TopicLog
 from streamspec_connectors._kafka.records import Records
 from streamspec_connectors._kafka.topic import Topic
@@ -54,7 +55,7 @@ class KafkaSource(Source):
                 )
             self._partitions = len(metadata.partitions)
             self._check_policy()
-            self._fetcher = RequestFetcher(self._topic, options.memory)
+            self._fetcher = _fetcher(self._topic, options.memory)
             self._log = TopicLog(self._topic, metadata, self._fetcher)
             on_failure.pop_all()
 
@@ -153,3 +154,16 @@ class KafkaSource(Source):
                 "and unweighted edges. All are read like the first; check --matrix and --weights.",
                 self.name,
             )
+
+
+def _fetcher(topic: Topic, memory: int) -> Fetcher:
+    installed = find_spec("confluent_kafka") is not None
+    if topic.url.client == "rdkafka" and not installed:
+        raise InputError(
+            "client=rdkafka needs confluent-kafka. Install it: pip install 'streamspec[rdkafka]'"
+        )
+    if topic.url.client == "kafka-python" or not installed:
+        return RequestFetcher(topic, memory)
+    from streamspec_connectors._kafka.rdkafka import RdkafkaFetcher
+
+    return RdkafkaFetcher(topic, memory)

@@ -35,6 +35,8 @@ def estimate(
     threads: int | None = None,
     no_spool: bool = False,
     job: str | None = None,
+    dead_letters: Location | None = None,
+    recompute: Estimate | Sequence[Estimate] | Mapping[str, object] | Location | None = None,
 ) -> list[Estimate]:
     """Estimate `stats` of all that `source` holds now.
 
@@ -43,7 +45,7 @@ def estimate(
     keywords mirror the options of `streamspec estimate`. Raises InputError for a wrong call or
     unreadable input, and StreamspecError for a failure while running.
     """
-    return list(run(**locals(), until_end=True))
+    return list(_start(source, Options.among({**locals(), "until_end": True}), []))
 
 
 def run(
@@ -51,7 +53,13 @@ def run(
     stats: Written | Sequence[Written] | None = None,
     *,
     every: str | int | timedelta | None = None,
+    window: str | int | timedelta | None = None,
+    grace: str | timedelta | None = None,
+    idle_timeout: str | timedelta = str(Options.idle_timeout),
+    skip_to_newest: bool = False,
     until_end: bool = False,
+    state: Location | None = None,
+    dead_letters: Location | None = None,
     to: Location | Sequence[Location] = (),
     to_format: str | None = None,
     matrix: str | None = None,
@@ -83,8 +91,13 @@ def run(
     """
     options = Options.among(locals())
     sinks = [to] if isinstance(to, str | os.PathLike) else to
+    return _start(source, options, [(os.fspath(sink), to_format) for sink in sinks])
 
+
+def _start(
+    source: object, options: Options, sinks: Sequence[tuple[str, str | None]]
+) -> Generator[Estimate, None, None]:
     # Imported late, so that `import streamspec` and `--help` load no numerical library.
     from streamspec._engine.job import run_job
 
-    return run_job(source, options, [(os.fspath(sink), to_format) for sink in sinks])
+    return run_job(source, options, sinks)

@@ -35,6 +35,7 @@ class Estimate:
     updates: int
     rejected: int
     late: int = 0
+    early: int = 0
     lag: int | None = None
     window_start: int | None = None
     window_end: int | None = None

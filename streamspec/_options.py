@@ -3,12 +3,12 @@
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
 
 from streamspec._errors import InputError
-from streamspec._units import Duration, format_bytes, parse_bytes, parse_period
+from streamspec._schedule import Period, Schedule, make_schedule
+from streamspec._units import format_bytes, parse_bytes
 
 VIEWS = ("normalized-laplacian", "laplacian", "adjacency", "normalized-adjacency", "raw")
 WEIGHT_RULES = ("sum", "unit", "last")
@@ -72,8 +72,14 @@ class Options:
     threads: int | None = None
     no_spool: bool = False
     job: str | None = None
-    every: str | int | timedelta | None = None
+    every: Period | None = None
+    window: Period | None = None
+    grace: Period | None = None
+    idle_timeout: Period = "5s"
+    skip_to_newest: bool = False
+    state: str | os.PathLike[str] | None = None
     until_end: bool = False
+    recompute: object = None
     dead_letters: str | os.PathLike[str] | None = None
 
     @staticmethod
@@ -97,15 +103,21 @@ class Options:
         _check_count("threads", self.threads, least=1)
         if self.budget.total < _LEAST_MEMORY:
             raise InputError(f"--memory {self.memory} is too little. Give at least 1MB.")
-        _ = self.roles, self.period, self.field_paths
+        _ = self.roles, self.schedule, self.field_paths
 
     @property
     def budget(self) -> Budget:
         return Budget(parse_bytes(self.memory))
 
     @property
-    def period(self) -> Duration | int | None:
-        return None if self.every is None else parse_period(self.every)
+    def schedule(self) -> Schedule:
+        times = self.every, self.window, self.grace, self.idle_timeout
+        return make_schedule(*times, skipping=self.skip_to_newest)
+
+    @property
+    def lenient(self) -> bool:
+        """Whether a bad record is counted and passed over, even in a file."""
+        return not self.until_end or self.dead_letters is not None or self.recompute is not None
 
     @property
     def thread_count(self) -> int:

@@ -43,7 +43,7 @@ def open_source(location: object, options: Options) -> Source:
         dates=options.dates,
         fields=options.field_paths,
         schema=options.schema,
-        lenient=not options.until_end or options.dead_letters is not None,
+        lenient=options.lenient,
         whole_rows=options.order == "row" and options.matrix in (None, "raw"),
         follow=not options.until_end,
         # The rest is for chunks in flight, and without a spool for the replay beside the reader.

@@ -1,6 +1,8 @@
 """The options that depend on the source, settled once it has described itself."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from streamspec._options import Options
 from streamspec._spool.entries import Rule
@@ -15,6 +17,8 @@ class Setting:
     rule: Rule
     declared: tuple[int, int] | None
     stats: tuple[Stat, ...]
+    place: Mapping[str, Any] = field(default_factory=dict)
+    """For an epoch that is computed again, the fields that say where it lay."""
 
 
 def settle(options: Options, description: Description, source_name: str) -> Setting:

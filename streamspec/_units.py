@@ -31,15 +31,33 @@ def format_bytes(count: float) -> str:
     return f"{math.ceil(count / _BYTES[unit])}{unit.upper()}B"
 
 
-def parse_period(period: str | int | timedelta) -> Duration | int:
+def parse_period(option: str, period: str | int | timedelta) -> Duration | int:
     """A duration of event time, or a count of updates."""
-    text = f"{period.total_seconds():f}s" if isinstance(period, timedelta) else str(period)
+    amount, unit = _amount(period)
+    if amount:
+        return Duration(amount) if unit else amount
+    raise InputError(
+        f"--{option} {period!r} is neither a count of updates, like 10000, nor a duration, like "
+        f"30s. The units are {', '.join(_MILLISECONDS)}."
+    )
+
+
+def parse_duration(option: str, duration: str | int | timedelta) -> int:
+    """In milliseconds. Only 0 needs no unit."""
+    amount, unit = _amount(duration)
+    if amount is not None and (unit or amount == 0):
+        return amount
+    raise InputError(
+        f"--{option} {duration!r} is not a duration, like 30s. "
+        f"The units are {', '.join(_MILLISECONDS)}."
+    )
+
+
+def _amount(written: str | int | timedelta) -> tuple[int | None, str]:
+    text = f"{written.total_seconds():f}s" if isinstance(written, timedelta) else str(written)
     match = _QUANTITY.fullmatch(text)
     if match and (not match[2] or match[2] in _MILLISECONDS):
         amount = float(match[1]) * _MILLISECONDS.get(match[2], 1)
-        if 1 <= amount < 1e15 and math.isclose(amount, round(amount)):
-            return Duration(round(amount)) if match[2] else round(amount)
-    raise InputError(
-        f"--every {period!r} is neither a count of updates, like 10000, nor a duration, like 30s. "
-        f"The units are {', '.join(_MILLISECONDS)}."
-    )
+        if amount < 1e15 and math.isclose(amount, round(amount)):
+            return round(amount), match[2]
+    return None, ""

@@ -3,6 +3,7 @@
 import inspect
 import logging
 import os
+import signal
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -50,6 +51,9 @@ def estimate(
     job: p.Job = None,
     json: p.Json = False,
     plot: monitoring.Plot = None,
+    dead_letters: p.DeadLetters = None,
+    recompute: p.Recompute = None,
+    config: p.Config = None,
 ) -> None:
     """Estimate the statistics of all that SOURCE holds now."""
     stats = [*stats, "density"] if stats and plot else stats
@@ -64,7 +68,12 @@ def run(
     stats: p.Stats = None,
     matrix: p.Matrix = None,
     every: p.Every = None,
+    window: p.Window = None,
     until_end: p.UntilEnd = False,
+    state: p.State = None,
+    grace: p.Grace = None,
+    idle_timeout: p.IdleTimeout = str(Options.idle_timeout),
+    skip_to_newest: p.SkipToNewest = False,
     columns: p.Columns = None,
     weights: p.Weights = None,
     order: p.Order = Options.order,
@@ -88,9 +97,13 @@ def run(
     to_format: p.ToFormat = None,
     job: p.Job = None,
     json: p.Json = False,
+    dead_letters: p.DeadLetters = None,
+    config: p.Config = None,
 ) -> None:
     """Follow SOURCE and publish rolling estimates."""
     options = Options.among(locals())
+    if not until_end:  # Such a job has no other way to end well.
+        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(0))
     sinks = [(location, to_format) for location in to or ()]
     if json or not sinks:
         sinks.append(("terminal:lines" if sys.stdout.isatty() and not json else "-", None))
@@ -119,6 +132,7 @@ def plan(
     memory: p.Memory = str(Options.memory),
     max_passes: p.MaxPasses = Options.max_passes,
     no_spool: p.NoSpool = False,
+    config: p.Config = None,
 ) -> None:
     """Show each method's least passes and memory for SOURCE, and why it is taken or refused."""
     options = Options.among({**locals(), "until_end": True})

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from streamspec._cli.config import load_config
 from streamspec._options import TIME_UNITS, VIEWS
 
 
@@ -16,6 +17,7 @@ def _flag(panel: str, name: str, text: str) -> Any:
 
 
 _WHAT, _INPUT, _BUDGET, _OUTPUT = "What to estimate", "Input", "Accuracy and cost", "Output"
+_LIVE = "Live feeds"
 
 Source = Annotated[
     list[str], typer.Argument(metavar="SOURCE", help="Paths, - or kafka://host:port/topic.")
@@ -39,7 +41,33 @@ Every = Annotated[
     str | None,
     _option(_WHAT, "PERIOD", "An epoch for each duration of event time (30s) or count of updates."),
 ]
+Window = Annotated[
+    str | None,
+    _option(_WHAT, "PERIOD", "Cover only this much before each epoch's end. Default: all so far."),
+]
+Recompute = Annotated[
+    str | None,
+    _option(_WHAT, "RECORD", "Compute a published record again. JSON, or a file's last epoch."),
+]
+Config = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="Options in TOML.", callback=load_config, is_eager=True),
+]
 UntilEnd = Annotated[bool, _flag(_WHAT, "--until-end", "Replay what is there now, and stop.")]
+
+State = Annotated[
+    str | None, _option(_LIVE, "DIR", "Keep a checkpoint, and publish each epoch exactly once.")
+]
+Grace = Annotated[
+    str | None,
+    _option(_LIVE, "TIME", "How long to wait for late updates. Default: --every / 10, up to 1m."),
+]
+IdleTimeout = Annotated[
+    str, _option(_LIVE, "TIME", "After this silence, a partition holds no epoch open.")
+]
+SkipToNewest = Annotated[
+    bool, _flag(_LIVE, "--skip-to-newest", "Of the epochs that are due, estimate only the last.")
+]
 
 Columns = Annotated[
     str | None,
@@ -77,5 +105,8 @@ To = Annotated[
     _option(_OUTPUT, "SINK", "A .jsonl path or a kafka:// URL. Repeats. Default: standard output."),
 ]
 ToFormat = Annotated[str | None, _option(_OUTPUT, "FORMAT", "Of a topic's records: json, msgpack.")]
+DeadLetters = Annotated[
+    str | None, _option(_OUTPUT, "SINK", "Where bad records and updates too late for a window go.")
+]
 Job = Annotated[str | None, _option(_OUTPUT, "NAME", "Names the records. Default: the source.")]
 Json = Annotated[bool, _flag(_OUTPUT, "--json", "Print one JSON record a line.")]

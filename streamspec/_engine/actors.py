@@ -1,6 +1,7 @@
 """Pykka actors with bounded inboxes, and the signal that stops them all."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -8,6 +9,7 @@ import pykka
 
 M = TypeVar("M")
 _POLL_SECONDS = 0.05
+_LINGER_SECONDS = 5
 
 
 class Stopped(BaseException):
@@ -36,12 +38,15 @@ class Shutdown:
         while not credit.acquire(timeout=_POLL_SECONDS):
             self.check()
 
-    def result(self, future: pykka.Future[M]) -> M:
+    def result(self, future: pykka.Future[M], *, linger: bool = False) -> M:
+        """With `linger`, a job that ends without an error still waits a little."""
+        deadline = time.monotonic() + _LINGER_SECONDS * linger
         while True:
             try:
                 return future.get(timeout=_POLL_SECONDS)
             except pykka.Timeout:
-                self.check()
+                if self.error or time.monotonic() > deadline:
+                    self.check()
 
 
 class Stage(pykka.ThreadingActor, Generic[M]):

@@ -3,10 +3,11 @@
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import count
 from typing import Any
 
+from streamspec._clocks.events import Epoch
 from streamspec._engine.actors import Shutdown
 from streamspec._engine.ensemble import Ensemble, Outcome, failure
 from streamspec._engine.kept import KeptFolds
@@ -17,7 +18,7 @@ from streamspec._errors import InputError, StreamspecError
 from streamspec._estimate import Estimate
 from streamspec._options import Options
 from streamspec._setting import Setting
-from streamspec._spool.cut import Cut
+from streamspec._spool.scratch import Files
 from streamspec._views.log import Log
 from streamspec.contracts import Fold, Matrix, Source
 
@@ -31,12 +32,13 @@ class Epochs:
         source: Source,
         setting: Setting,
         options: Options,
+        files: Files,
         shutdown: Shutdown,
         progress: Progress,
         explain: Explain | None,
     ) -> None:
-        self.log = Log(source, setting, options, self._report)
-        self._setting, self._options = setting, options
+        self.log = Log(source, setting, options, files, self._report)
+        self.setting, self._options = setting, options
         self._shutdown, self._progress, self._explain = shutdown, progress, explain
         self._pool = ThreadPoolExecutor(options.thread_count, "streamspec-scan")
         self._ensemble, self._kept = Ensemble(shutdown), KeptFolds()
@@ -51,22 +53,30 @@ class Epochs:
                     "read only once. Drop --no-spool, or name a one-pass method that suits it."
                 )
 
-    def estimate(self, cut: Cut) -> list[Estimate]:
-        self._number += 1
+    @property
+    def has_estimated(self) -> bool:
+        return self._number >= 0
+
+    def estimate(self, epoch: Epoch) -> list[Estimate]:
+        self._number, cut = epoch.number, epoch.cut
         self._shutdown.check()
-        started, previous, setting = time.perf_counter(), self._previous, self._setting
+        started, previous, setting = time.perf_counter(), self._previous, self.setting
         place: dict[str, Any] = {
             "epoch": self._number,
             "updates": cut.updates,
-            "rejected": cut.rejected,
+            "rejected": epoch.rejected,
+            "late": epoch.late,
+            "early": epoch.early,
+            "window_start": cut.since,
             "window_end": cut.until,
-            "cut": {str(number): asdict(span) for number, span in cut.spans.items()},
+            "cut": cut.published(),
+            **setting.place,
         }
-        if previous and all(e.updates == cut.updates and e.status != "failed" for e in previous):
+        if epoch.repeats and previous and all(e.status != "failed" for e in previous):
             return [replace(e, **place, passes=0, seconds=0.0) for e in previous]
 
         try:
-            matrix, outcomes = self._solve(cut)
+            matrix, outcomes = self._solve(epoch)
         except StreamspecError:
             raise
         except Exception as error:
@@ -96,19 +106,26 @@ class Epochs:
         self._previous = [by_stat[stat] for stat in setting.stats if stat in by_stat]
         return self._previous
 
+    def snapshot(self) -> dict[str, Any]:
+        return {"spool": self.log.snapshot()}
+
+    def restore(self, saved: Mapping[str, Any]) -> bool:
+        """Whether the log is whole again. If not, it has to be given all arrivals once more."""
+        return self.log.restore(saved["spool"])
+
     def close(self) -> None:
         self._ensemble.stop()
         self._pool.shutdown()
         del self.log  # Its files go now, not when the collector finds this cycle.
 
-    def _solve(self, cut: Cut) -> tuple[Matrix, dict[str, Outcome]]:
-        self._report(f"compacting {cut.updates:,} updates")
-        self.log.pin(cut)
+    def _solve(self, epoch: Epoch) -> tuple[Matrix, dict[str, Outcome]]:
+        self._report(f"compacting {epoch.cut.updates:,} updates")
+        self.log.pin(epoch)
         incremental = self._kept.sufficed
         self._kept.begin_epoch(self.log.followed, self.log.open_rows)
         scan, tasks = prepare(
             self.log,
-            self._setting,
+            self.setting,
             self._options,
             self._pool,
             incremental=incremental and bool(self._kept),

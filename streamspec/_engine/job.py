@@ -1,58 +1,35 @@
 """Starts the actors of a job, hands on its estimates, and stops them again."""
 
 import os
-import queue
-import threading
-from collections.abc import Callable, Generator, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from functools import cache
 
 import pykka
 
-from streamspec._engine.actors import Mailbox, Shutdown, Stage
-from streamspec._engine.coordinator import Coordinator
-from streamspec._engine.epochs import Progress
+from streamspec._clocks import make_clock
+from streamspec._engine.actors import Mailbox, Shutdown
+from streamspec._engine.coordinator import Coordinator, Start, description_of
+from streamspec._engine.delivery import CommittedDelivery, Delivery
+from streamspec._engine.epochs import Epochs, Progress
+from streamspec._engine.outlets import IN_FLIGHT, Outbox, Outlet
 from streamspec._engine.preparation import Explain
 from streamspec._engine.reader import Message, Reader
+from streamspec._engine.rejects import Rejects
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
 from streamspec._options import Options
 from streamspec._plugins import open_sink, open_source
+from streamspec._recompute import Excerpt, published
+from streamspec._setting import settle
+from streamspec._spool.scratch import Files
+from streamspec._state.folder import StateFolder
+from streamspec._state.meaning import check_meaning, meaning
 from streamspec._stats import parse_stats
-from streamspec.contracts import Sink, WriteOptions
+from streamspec.contracts import Description, Sink, WriteOptions
 
-_IN_FLIGHT = 3  # Chunks towards the coordinator, and epochs towards each sink and the caller.
 _READER_GRACE_SECONDS = 1
-
-
-class Writer(Stage[Sequence[Estimate]]):
-    """A sink's actor."""
-
-    def __init__(self, shutdown: Shutdown, sink: Sink) -> None:
-        super().__init__(shutdown)
-        self._sink = sink
-
-    def handle(self, message: Sequence[Estimate]) -> None:
-        self._sink.write(message)
-
-
-class Outbox:
-    """Carries epochs from the coordinator to the calling thread."""
-
-    def __init__(self, shutdown: Shutdown) -> None:
-        self._shutdown = shutdown
-        self._epochs: queue.SimpleQueue[Sequence[Estimate] | None] = queue.SimpleQueue()
-        self._credit = threading.Semaphore(_IN_FLIGHT)
-        shutdown.on_request = lambda: self._epochs.put(None)
-
-    def post(self, estimates: Sequence[Estimate]) -> None:
-        self._shutdown.acquire(self._credit)
-        self._epochs.put(estimates)
-
-    def drain(self) -> Generator[Estimate, None, None]:
-        while (estimates := self._epochs.get()) is not None:
-            yield from estimates
-            self._credit.release()
 
 
 def run_job(
@@ -63,40 +40,77 @@ def run_job(
     explain: Explain | None = None,
 ) -> Generator[Estimate, None, None]:
     """`sinks` pairs each location with its format."""
+    before = None if options.recompute is None else published(options.recompute, options)
+    options = before.options if before else options
     parse_stats(options.stats or (), options.method)  # A typo must not wait for a long read.
-    for sink_location, _ in sinks:
-        if _same_place(location, sink_location):
-            raise InputError(f"{sink_location} is also the source. Send the estimates elsewhere.")
+    letters = None if options.dead_letters is None else os.fspath(options.dead_letters)
+    _check_apart(location, [place for place, _ in sinks], letters)
     shutdown = Shutdown()
     outbox = Outbox(shutdown)
     # The stack unwinds upstream first, so each sink still writes all that it was sent.
     with ExitStack() as stack:
+        folder = None if options.state is None else StateFolder(options.state)
+        checkpoint = stack.enter_context(closing(folder)).read() if folder else None
         source = open_source(location, options)
         stack.callback(close_source := cache(source.close))
+        source = Excerpt(source, before.cut) if before else source
+        job, clock = options.job or source.name, make_clock(options, growing=source.growing)
+        if checkpoint:
+            now = meaning(options, job, description_of(checkpoint))
+            check_meaning(checkpoint["meaning"], now, options.state)
+            source.restore(checkpoint["source"])
+            clock.restore(checkpoint["clock"])
 
-        outputs: list[Callable[[Sequence[Estimate]], None]] = []
-        for sink_location, sink_format in sinks:
-            sink = open_sink(sink_location, WriteOptions(format=sink_format))
+        def start_outlet(name: str, sink: Sink) -> Outlet:
             stack.callback(sink.close)
-            writer = Writer.start(shutdown, sink)
-            stack.callback(writer.stop)
-            outputs.append(Mailbox[Sequence[Estimate]](writer, shutdown, _IN_FLIGHT).post)
+            stack.callback((outlet := Outlet(name, sink, shutdown)).stop)
+            return outlet
 
-        outputs.append(outbox.post)
-        coordinator = Coordinator.start(shutdown, source, options, outputs, progress, explain)
+        def open_outlet(place: str, encoding: str | None, writer: str) -> Outlet:
+            sink = open_sink(
+                place, WriteOptions(format=encoding, writer=writer if folder else None)
+            )
+            return start_outlet(place if "://" in place else os.path.normpath(place), sink)
+
+        def make_epochs(description: Description) -> Epochs:
+            setting, files = settle(options, description, job), folder.files if folder else Files()
+            setting = replace(setting, place=before.place) if before else setting
+            return Epochs(source, setting, options, files, shutdown, progress, explain)
+
+        outlets = [open_outlet(place, encoding, job) for place, encoding in sinks]
+        rejects = Rejects(job, open_outlet(letters, None, f"{job}.rejected") if letters else None)
+        delivery = Delivery(outlets, outbox, rejects)
+        if folder:
+            delivery = CommittedDelivery(outlets, outbox, rejects, folder, checkpoint)
+        position = clock.position
+        coordinator = Coordinator.start(
+            shutdown, source, options, clock, delivery, make_epochs, progress
+        )
         stack.callback(coordinator.stop)
-        inbox = Mailbox[Message](coordinator, shutdown, _IN_FLIGHT)
-        reader = Reader.start(shutdown, source, inbox, not options.until_end)
+        Mailbox[Start](coordinator, shutdown, 1).post(Start(checkpoint))
+        reader = Reader.start(
+            shutdown, source, Mailbox[Message](coordinator, shutdown, IN_FLIGHT), options
+        )
         stack.callback(_stop_unless_blocked, reader)
         stack.callback(close_source)  # This wakes a reader that waits for input.
         stack.callback(shutdown.request)
-        Mailbox[None](reader, shutdown, 1).post(None)
+        Mailbox[Mapping[int, int]](reader, shutdown, 1).post(position)
         yield from outbox.drain()
     if shutdown.error:
         raise shutdown.error
 
 
+def _check_apart(source: object, sinks: Sequence[str], letters: str | None) -> None:
+    for place in sinks:
+        if _same_place(source, place):
+            raise InputError(f"{place} is also the source. Send the estimates elsewhere.")
+    if letters and any(_same_place(place, letters) for place in (source, *sinks)):
+        raise InputError(f"--dead-letters {letters} is also the source or a sink. Give another.")
+
+
 def _same_place(source: object, sink: str) -> bool:
+    if isinstance(source, list):
+        return any(_same_place(path, sink) for path in source if isinstance(path, str))
     if sink == "-" or not isinstance(source, str | os.PathLike):
         return False
     return os.path.realpath(source) == os.path.realpath(sink)

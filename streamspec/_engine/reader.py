@@ -1,13 +1,18 @@
 """The reader: it owns the position in the source and feeds the coordinator."""
 
+import math
 import time
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from streamspec._engine.actors import Mailbox, Shutdown, Stage
+from streamspec._engine.lookahead import Lookahead
+from streamspec._options import Options
 from streamspec._spool.checks import checked
 from streamspec.contracts import Chunk, Description, Source
 
 _IDLE_SECONDS = 0.1
+_UPDATES_BEFORE_LOOKING_AHEAD = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -18,25 +23,38 @@ class CaughtUp:
 
 
 @dataclass(frozen=True)
+class Complete:
+    """The source holds more, but nothing with an event time before this second."""
+
+    seconds: float
+
+
+@dataclass(frozen=True)
 class End:
     """Nothing follows. An error travels in line, so that the epochs before it are published."""
 
     error: Exception | None = None
 
 
-Message = Description | Chunk | CaughtUp | End
+Message = Description | Chunk | CaughtUp | Complete | End
 
 
-class Reader(Stage[None]):
+class Reader(Stage[Mapping[int, int]]):
+    """Is sent the position to start from."""
+
     def __init__(
-        self, shutdown: Shutdown, source: Source, coordinator: Mailbox[Message], follow: bool
+        self, shutdown: Shutdown, source: Source, coordinator: Mailbox[Message], options: Options
     ) -> None:
         super().__init__(shutdown)
-        self._source, self._post, self._follow = source, coordinator.post, follow
+        self._source, self._post, self._follow = source, coordinator.post, not options.until_end
+        schedule = options.schedule
+        bounded = schedule.timed and schedule.window is not None and not options.no_spool
+        self._looks_ahead = bounded and source.replayable
         self._position: dict[int, int] = {}
         self._described = False
 
-    def handle(self, message: None) -> None:
+    def handle(self, message: Mapping[int, int]) -> None:
+        self._position = dict(message)
         try:
             while True:
                 as_of, before = time.time(), dict(self._position)
@@ -52,16 +70,39 @@ class Reader(Stage[None]):
             self._post(End())
 
     def _read_what_is_there(self) -> None:
-        for chunk in self._source.read(dict(self._position)):
-            self.shutdown.check()
+        updates, ahead = 0, None
+        for chunk in self._chunks():
             if len(chunk.batch):
                 self._describe()
             self._position[chunk.partition] = chunk.end
             self._post(replace(chunk, batch=checked(chunk.batch, self._source.name)))
             if self._follow and not self._source.replayable:
                 self._post(CaughtUp(time.time()))
+            updates += len(chunk.batch)
+            if self._looks_ahead and updates > _UPDATES_BEFORE_LOOKING_AHEAD:
+                ahead = ahead or Lookahead(self._chunks())
+                if math.isfinite(seconds := ahead.earliest_beyond(self._position)):
+                    self._post(Complete(seconds))
+
+    def _chunks(self) -> Iterator[Chunk]:
+        start = dict(self._position)
+        for chunk in self._source.read(start if self._source.replayable else {}):
+            self.shutdown.check()
+            # A pipe counts from 0 in each process, and a restarted job goes on counting.
+            shift = 0 if self._source.replayable else start.get(chunk.partition, 0)
+            yield _shifted(chunk, shift) if shift else chunk
 
     def _describe(self) -> None:
         if not self._described:
             self._post(self._source.describe())
             self._described = True
+
+
+def _shifted(chunk: Chunk, by: int) -> Chunk:
+    return replace(
+        chunk,
+        start=chunk.start + by,
+        end=chunk.end + by,
+        offsets=None if chunk.offsets is None else chunk.offsets + by,
+        rejected=[replace(record, offset=record.offset + by) for record in chunk.rejected],
+    )

@@ -1,67 +1,106 @@
-"""Updates that wait for their epoch. With it, a log may be in any time order."""
+"""Updates that wait for their epoch, or for the end of their window. They may come in any order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamspec._spool.cut import milliseconds
-from streamspec._spool.entries import ENTRY, Entries
-from streamspec._spool.scratch import Scratch
+from streamspec._spool.scratch import Files, Scratch
+from streamspec._spool.sorter import join
 from streamspec.contracts import Batch
 
+UPDATE = np.dtype(
+    [("src", "<u8"), ("dst", "<u8"), ("weight", "<f8"), ("time", "<f8"), ("pane", "<i8")]
+)
 _LARGEST_RUN = 1 << 18
+_SPARE_RUNS, _SPARE_UPDATES = 32, 1 << 12
 
 
 @dataclass
 class _Run:
-    """Updates on disk in time order, each with its time as the note."""
+    """Updates at [start, end) of the file, by pane and then in log order."""
 
-    file: Scratch
     start: int
     end: int
-    earliest: float
+    first_pane: int
+    last_pane: int
 
 
 class Backlog:
-    def __init__(self, memory: int) -> None:
-        self._capacity = min(_LARGEST_RUN, memory // (5 * ENTRY.itemsize))
-        self._buffer: list[Batch] = []
-        self._buffered = 0
-        self._runs: list[_Run] = []
-        self._file: Scratch | None = None
+    """One file that grows, and is written anew when half of it has been dropped."""
 
-    def add(self, batch: Batch) -> None:
-        self._buffer.append(batch)
-        self._buffered += len(batch) + 16  # A batch itself weighs about 16 updates.
+    def __init__(self, memory: int, files: Files) -> None:
+        self._capacity = max(min(_LARGEST_RUN, memory // (5 * UPDATE.itemsize)), 1)
+        self._files = files
+        self._buffer: list[NDArray[Any]] = []
+        self._buffered = 0
+        self._runs: list[_Run] = []  # In log order.
+        self._file = files.new(UPDATE)
+
+    def add(self, batch: Batch, panes: NDArray[np.int64]) -> None:
+        updates = np.empty(len(batch), UPDATE)
+        updates["src"], updates["dst"], updates["weight"] = batch.src, batch.dst, batch.weight
+        updates["time"], updates["pane"] = np.nan if batch.time is None else batch.time, panes
+        self._hold(updates)
+
+    def before(self, pane: int) -> Iterator[Batch]:
+        """The updates of all earlier panes. Those of one pane keep their log order."""
+        self._spill()
+        for run in self._runs:
+            for updates in self._head(self._file, run, pane):
+                yield Batch(*(updates[name].copy() for name in ("src", "dst", "weight", "time")))
+
+    def drop_before(self, pane: int) -> None:
+        self._spill()
+        self._runs = [run for run in self._runs if run.last_pane >= pane]
+        for run in self._runs:
+            if run.first_pane < pane:
+                run.start += sum(map(len, self._head(self._file, run, pane)))
+                run.first_pane = int(self._file.read(run.start, 1)["pane"][0])
+        live = sum(run.end - run.start for run in self._runs)
+        scattered = len(self._runs) > _SPARE_RUNS + 4 * live // self._capacity
+        if scattered or self._file.length > 2 * live + _SPARE_UPDATES:
+            self._rewrite()
+
+    def snapshot(self) -> Any:
+        self._spill()
+        return {"file": self._files.save(self._file), "runs": list(map(astuple, self._runs))}
+
+    def restore(self, saved: Any) -> None:
+        self._file = self._files.load(saved["file"], UPDATE)
+        self._runs = [_Run(*run) for run in saved["runs"]]
+
+    def _head(self, file: Scratch, run: _Run, pane: int) -> Iterator[NDArray[Any]]:
+        at, count = run.start, self._capacity if run.last_pane < pane else 256
+        while at < run.end and run.first_pane < pane:
+            count = min(2 * count, self._capacity, run.end - at)
+            updates = file.read(at, count)
+            yield (head := updates[: np.searchsorted(updates["pane"], pane)])
+            at = at + count if len(head) == count else run.end
+
+    def _rewrite(self) -> None:
+        file, runs = self._file, self._runs
+        self._file, self._runs = self._files.new(UPDATE), []
+        for run in runs:
+            for updates in self._head(file, run, run.last_pane + 1):
+                self._hold(updates)
+        self._spill()
+
+    def _hold(self, updates: NDArray[Any]) -> None:
+        self._buffer.append(updates)
+        self._buffered += len(updates) + 4  # An array itself weighs about 4 updates.
         if self._buffered >= self._capacity:
             self._spill()
 
-    def release(self, until: int) -> Iterator[Batch]:
-        """Give up the updates before a millisecond. Those of equal time keep their log order."""
-        self._spill()
-        self._file = None  # Later runs get a new file, so this one goes once it is read.
-        for run in self._runs:
-            count = 256
-            while run.start < run.end and run.earliest < until:
-                count = min(2 * count, self._capacity, run.end - run.start)
-                updates = run.file.read(run.start, count)
-                times = milliseconds(updates["note"])
-                due = int(np.searchsorted(times, until))
-                run.start, run.earliest = run.start + due, times[min(due, count - 1)]
-                yield Batch(*(updates[name][:due].copy() for name in ENTRY.names or ()))
-        self._runs = [run for run in self._runs if run.start < run.end]
-
     def _spill(self) -> None:
-        batch, self._buffer, self._buffered = Batch.concatenate(self._buffer), [], 0
-        if batch.time is None or len(batch) == 0:
+        if not self._buffer:
             return
-        order = np.argsort(batch.time, kind="stable")
-        updates: Entries = np.empty(len(batch), ENTRY)
-        columns = (batch.src, batch.dst, batch.weight, batch.time)
-        for name, column in zip(ENTRY.names or (), columns, strict=True):
-            updates[name] = column[order]
-        file = self._file = self._file or Scratch(ENTRY)
-        earliest = milliseconds(updates["note"][:1])[0]
-        self._runs.append(_Run(file, file.length, file.length + len(updates), earliest))
-        file.append(updates)
+        updates, self._buffer, self._buffered = join(self._buffer), [], 0
+        if (np.diff(updates["pane"]) < 0).any():
+            updates = updates.take(np.argsort(updates["pane"], kind="stable"))
+        if len(updates):
+            start, panes = self._file.length, updates["pane"]
+            self._runs.append(_Run(start, start + len(updates), int(panes[0]), int(panes[-1])))
+            self._file.append(updates)

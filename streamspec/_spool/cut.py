@@ -1,29 +1,132 @@
-"""The pinned part of the log that an epoch covers."""
+"""The pinned part of the log that an epoch covers, and how to read it from the source again."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamspec._errors import StreamspecError
+from streamspec._spool.checks import checked
+from streamspec.contracts import Chunk, Source
+
+_YEAR_10000 = 253_402_300_800
+
 
 @dataclass(frozen=True)
 class Span:
-    """The first `updates` updates at offsets [start, end). A record may hold many updates."""
+    """Of the updates at offsets [start, end) in the cut's times, `updates` after the first `skip`.
+
+    A record may hold many updates, so offsets alone would not do.
+    """
 
     start: int
     end: int
     updates: int
+    skip: int = 0
 
 
 @dataclass(frozen=True)
 class Cut:
-    """The updates in `spans` whose event time lies before `until`, in milliseconds since 1970."""
+    """The updates in `spans` with event times in [since, until), in milliseconds since 1970."""
 
     spans: Mapping[int, Span]
-    until: int | None
-    updates: int
-    rejected: int
+    since: int | None = None
+    until: int | None = None
+    cleared: float | None = None
+    """Upserts before this second are void."""
+
+    @property
+    def updates(self) -> int:
+        return sum(span.updates for span in self.spans.values())
+
+    def published(self) -> dict[str, dict[str, int]]:
+        """The field `cut` of a record."""
+        cleared = {} if self.cleared is None else {"cleared_us": round(self.cleared * 1e6)}
+        return {
+            str(number): {key: n for key, n in vars(span).items() if n or key != "skip"} | cleared
+            for number, span in self.spans.items()
+        }
+
+    @staticmethod
+    def of_record(
+        spans: Mapping[str, Mapping[str, int]], since: int | None, until: int | None
+    ) -> "Cut":
+        cleared = [span["cleared_us"] / 1e6 for span in spans.values() if "cleared_us" in span]
+        by_partition = {
+            int(number): Span(
+                *(int(span[key]) for key in ("start", "end", "updates")), int(span.get("skip", 0))
+            )
+            for number, span in spans.items()
+        }
+        return Cut(by_partition, since, until, max(cleared, default=None))
+
+    def read(self, source: Source, *, compacted: bool = False) -> Iterator[Chunk]:
+        """The cut's updates, void ones too. Only a `compacted` log may have lost some."""
+        spans = {number: span for number, span in self.spans.items() if span.updates}
+        start = {number: span.start for number, span in spans.items()}
+        end = {number: span.end for number, span in spans.items()}
+        found = {number: -span.skip for number, span in spans.items()}
+        for chunk in source.read(start, end) if spans else ():
+            chunk = replace(chunk, batch=checked(chunk.batch, source.name), rejected=())
+            if self.since is not None or self.until is not None:
+                chunk = part_of(chunk, self._in_time(chunk))
+            before, wanted = found[chunk.partition], spans[chunk.partition].updates
+            found[chunk.partition] += len(chunk.batch)
+            if before < 0 or found[chunk.partition] > wanted:
+                chunk = part_of(chunk, slice(max(-before, 0), max(wanted - before, 0)))
+            yield chunk
+        for number, span in spans.items():
+            if found[number] < span.updates and not compacted:
+                raise changed(source, number, span, f"now hold {max(found[number], 0)}")
+
+    def without_void(self, chunk: Chunk) -> Chunk:
+        if self.cleared is None or chunk.batch.time is None:
+            return chunk
+        return part_of(chunk, ~is_void(chunk.batch.time, self.cleared))
+
+    def _in_time(self, chunk: Chunk) -> NDArray[np.bool_]:
+        seconds = event_times(chunk)
+        within, times = is_date(seconds), milliseconds(seconds)
+        if self.since is not None:
+            within &= times >= self.since
+        if self.until is not None:
+            within &= times < self.until
+        return within
+
+
+class ChangedError(StreamspecError):
+    """The source no longer holds what was read from it."""
+
+
+def changed(source: Source, partition: int, span: Span, how: str) -> ChangedError:
+    return ChangedError(
+        f"{source.name} has changed: offsets {span.start} to {span.end - 1} of partition "
+        f"{partition} held {span.updates} updates, and {how}."
+    )
+
+
+def offsets_of(chunk: Chunk) -> NDArray[np.int64]:
+    return chunk.start + np.arange(len(chunk.batch)) if chunk.offsets is None else chunk.offsets
+
+
+def part_of(chunk: Chunk, which: slice | NDArray[np.bool_]) -> Chunk:
+    """Some of the updates, over the same range of offsets."""
+    return replace(chunk, batch=chunk.batch[which], offsets=offsets_of(chunk)[which])
+
+
+def event_times(chunk: Chunk) -> NDArray[np.float64]:
+    return np.full(len(chunk.batch), np.nan) if chunk.batch.time is None else chunk.batch.time
+
+
+def is_date(seconds: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return np.abs(seconds) <= _YEAR_10000
+
+
+def is_void(seconds: NDArray[np.float64], cleared: float) -> NDArray[np.bool_]:
+    """In whole microseconds, as a record gives `cleared`."""
+    void: NDArray[np.bool_] = np.rint(seconds * 1e6) < round(cleared * 1e6)
+    return void
 
 
 def milliseconds(seconds: NDArray[np.float64]) -> NDArray[np.float64]:

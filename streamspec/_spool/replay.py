@@ -6,8 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from streamspec._errors import InputError, StreamspecError, TooLargeError
-from streamspec._spool.checks import checked
-from streamspec._spool.cut import Cut, milliseconds
+from streamspec._spool.cut import ChangedError, Cut, changed
 from streamspec._spool.entries import Drift, Rule
 from streamspec._spool.fingerprint import Fingerprint
 from streamspec._spool.slice import Position, Slice, slice_length
@@ -24,7 +23,7 @@ class Replay:
     ) -> None:
         self._source, self._rule, self._memory = source, rule, memory
         self._max_passes, self._tick = max_passes, tick
-        self._cut = Cut({}, None, 0, 0)
+        self._cut = Cut({})
         self._seen: dict[int, Fingerprint] = {}
         self._update_mass = self._entry_mass = 0.0
         self._only_additions = rule.weights == "sum"
@@ -33,9 +32,11 @@ class Replay:
         self._seen.setdefault(chunk.partition, Fingerprint()).add(chunk.batch)
         self._only_additions = self._only_additions and bool((chunk.batch.weight > 0).all())
 
-    def pin(self, cut: Cut) -> None:
-        """Make the replays show the cut, whose spans hold all that was added."""
+    def pin(self, cut: Cut, *, staged: bool) -> None:
+        """If `staged`, the cut is not all that was added, and its first replay gives the checksums."""
         self._cut = cut
+        if staged:
+            self._seen = {}
 
     @property
     def compacts(self) -> bool:
@@ -120,32 +121,25 @@ class Replay:
                 f"The method needs another pass, and {self._source.name} can be read only once. "
                 "Drop --no-spool, or give --nodes so that a sketch has its size from the start."
             )
-        spans = {number: span for number, span in self._cut.spans.items() if span.updates}
-        seen = {number: Fingerprint() for number in spans}
-        start = {number: span.start for number, span in spans.items()}
-        end = {number: span.end for number, span in spans.items()}
-        mass, block = 0.0, block_length(self._memory)
-        for chunk in self._source.read(start, end) if spans else ():
-            self._tick()
-            fingerprint = seen[chunk.partition]
-            batch = checked(chunk.batch, self._source.name)
-            batch = batch[: spans[chunk.partition].updates - fingerprint.count]
-            fingerprint.add(batch)
-            if self._cut.until is not None and batch.time is not None:
-                batch = batch[milliseconds(batch.time) < self._cut.until]
-            mass += float(np.abs(batch.weight).sum())
-            for at in range(0, len(batch), block):
-                yield batch[at : at + block], chunk.partition
+        cut, block = self._cut, block_length(self._memory)
+        seen = {number: Fingerprint() for number, span in cut.spans.items() if span.updates}
+        mass = 0.0
+        try:
+            for chunk in cut.read(self._source):
+                self._tick()
+                seen[chunk.partition].add(chunk.batch)
+                batch = (cut.without_void(chunk) if self._rule.weights == "last" else chunk).batch
+                mass += float(np.abs(batch.weight).sum())
+                for at in range(0, len(batch), block):
+                    yield batch[at : at + block], chunk.partition
+            for number, fingerprint in seen.items():
+                if self._seen.setdefault(number, fingerprint) != fingerprint:
+                    raise changed(self._source, number, cut.spans[number], "their checksum differs")
+        except ChangedError as error:
+            raise StreamspecError(
+                f"{error} Drop --no-spool, so that each record is read once."
+            ) from None
         self._update_mass = mass
-
-        for number, span in spans.items():
-            if seen[number] != self._seen[number]:
-                raise StreamspecError(
-                    f"{self._source.name} changed between passes: offsets {span.start} to "
-                    f"{span.end - 1} of partition {number} held {span.updates} updates, and now "
-                    f"hold {seen[number].count} with another checksum. "
-                    "Drop --no-spool, so that each record is read once."
-                )
 
 
 def _joined(batches: list[Batch]) -> Batch:

@@ -20,11 +20,13 @@ class Scratch:
     count as resident memory.
     """
 
+    cure = "Point TMPDIR at a disk with room, or use --no-spool."
+
     def __init__(self, dtype: DTypeLike) -> None:
         self.dtype = np.dtype(dtype)
         self.length = 0
-        with _explained(), tempfile.TemporaryFile(prefix="streamspec-") as file:
-            self._descriptor = os.dup(file.fileno())
+        with explained(self.cure):
+            self._descriptor = self._open()
         weakref.finalize(self, os.close, self._descriptor).atexit = False
 
     def append(self, values: NDArray[Any]) -> None:
@@ -33,7 +35,7 @@ class Scratch:
 
     def write(self, start: int, values: NDArray[Any]) -> None:
         data, offset = np.ascontiguousarray(values).view(np.uint8), start * self.dtype.itemsize
-        with _explained():
+        with explained(self.cure):
             while len(data):
                 written = os.pwrite(self._descriptor, data.data, offset)
                 data, offset = data[written:], offset + written
@@ -49,13 +51,28 @@ class Scratch:
         for start in range(0, self.length, size):
             yield self.read(start, min(size, self.length - start))
 
+    def _open(self) -> int:
+        with tempfile.TemporaryFile(prefix="streamspec-") as file:
+            return os.dup(file.fileno())
+
+
+class Files:
+    """Where a spool keeps its arrays, which it only ever appends to. These go with the process."""
+
+    def new(self, dtype: DTypeLike) -> Scratch:
+        return Scratch(dtype)
+
+    def save(self, file: Scratch) -> Any:
+        """JSON for `load` to find the array as it is now."""
+        raise NotImplementedError
+
+    def load(self, saved: Any, dtype: DTypeLike) -> Scratch:
+        raise NotImplementedError
+
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def explained(cure: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise StreamspecError(
-            f"The spool cannot be written: {error.strerror}. "
-            "Point TMPDIR at a disk with room, or use --no-spool."
-        ) from error
+        raise StreamspecError(f"The spool cannot be written: {error.strerror}. {cure}") from error

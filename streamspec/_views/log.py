@@ -4,15 +4,16 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+from streamspec._clocks.events import Arrival, Epoch
 from streamspec._errors import InputError
 from streamspec._options import Options
 from streamspec._setting import Setting
-from streamspec._spool.cut import Cut
 from streamspec._spool.entries import Drift
 from streamspec._spool.replay import Replay
-from streamspec._spool.spool import Spool
-from streamspec._units import Duration
+from streamspec._spool.scratch import Files
+from streamspec._spool.spool import Spool, WindowSpool
 from streamspec._views import unindexed
 from streamspec._views.census import take_census
 from streamspec._views.facts import Facts, describe, unnamed
@@ -21,43 +22,75 @@ from streamspec._views.scans import ReplayScan, Scan, SpoolScan, StreamScan
 from streamspec._views.surveys import RowSurvey
 from streamspec._views.view import View
 from streamspec._views.watch import Watch
-from streamspec.contracts import Batch, Chunk, Layout, Matrix, Source
+from streamspec.contracts import Batch, Layout, Matrix, Source
 
 _MODEST_SIZE = 1000
 
 
 class Log:
     def __init__(
-        self, source: Source, setting: Setting, options: Options, report: Callable[[str], None]
+        self,
+        source: Source,
+        setting: Setting,
+        options: Options,
+        files: Files,
+        report: Callable[[str], None],
     ) -> None:
         self._setting, self._options, self._report = setting, options, report
-        self._memory, self._timed = options.budget.sorting, isinstance(options.period, Duration)
+        self._memory, self._staged = options.budget.sorting, options.schedule.staged
+        self._windowed = options.schedule.window is not None
         self._store: Spool | Replay
         if options.no_spool:
             tick = partial(report, "")
             self._store = Replay(source, setting.rule, self._memory, options.max_passes, tick)
+        elif self._windowed:
+            self._store = WindowSpool(setting.rule, self._memory, files)
         else:
-            self._store = Spool(setting.rule, self._memory, timed=self._timed)
+            self._store = Spool(setting.rule, self._memory, files, staged=self._staged)
         # The spool sorts rows itself. There, their order only spares later epochs a scan.
-        follows_rows = not (self._timed or setting.rule.undirected)
+        follows_rows = not (self._staged or setting.rule.undirected)
         self._row_order = options.order == "row" and (options.no_spool or follows_rows)
         self.watch = Watch(setting, self._memory, row_order=self._row_order)
         self._watched = True
         self._row_facts: Facts | None = None
         self.open_rows = Batch.concatenate([])
 
-    def add(self, chunk: Chunk) -> None:
-        self._store.add(chunk)
-        if not self._timed:
+    def add(self, arrival: Arrival) -> None:
+        chunk = arrival.chunk
+        if isinstance(self._store, Spool):
+            self._store.add(chunk.batch, arrival.panes)
+        else:
+            self._store.add(chunk)
+        if not self._staged:
             self.watch.add(chunk.batch, chunk.partition)
 
-    def pin(self, cut: Cut) -> None:
-        """Make the scans show the cut, whose spans hold all that was added."""
+    def expire(self, pane: int) -> None:
         if isinstance(self._store, Spool):
-            self._store.pin(cut, self.watch.add)
+            self._store.expire(pane)
+
+    def snapshot(self) -> Any:
+        """None without a spool."""
+        return self._store.snapshot() if isinstance(self._store, Spool) else None
+
+    def restore(self, saved: Any) -> bool:
+        """Whether it worked. If not, all arrivals have to be added again."""
+        if saved is None or not isinstance(self._store, Spool):
+            return False
+        self._store.restore(saved)
+        # The live entries sum to what the updates did, but tell nothing of the order of rows.
+        self._row_order = False
+        self.watch = Watch(self._setting, self._memory, row_order=False)
+        for batch in self._store.entries() if self.watch.updates else ():
+            self.watch.add(batch)
+        return True
+
+    def pin(self, epoch: Epoch) -> None:
+        """Make the scans show the epoch's cut."""
+        if isinstance(self._store, Spool):
+            self._store.pin(epoch.end, epoch.cut.cleared, self.watch.add)
         else:
-            self._store.pin(cut)
-            self._watched = not self._timed  # Without a disk, updates cannot wait their turn.
+            self._store.pin(epoch.cut, staged=self._staged)
+            self._watched = not self._staged  # Without a disk, updates cannot wait their turn.
         if self._row_order and (rows := self._caught_up().rows):
             self._row_facts, self.open_rows = rows.close()
             if self._options.no_spool and not rows.in_order:
@@ -69,7 +102,8 @@ class Log:
     @property
     def followed(self) -> set[Layout]:
         """The layouts in which the watch's listener gets all that is new from cut to cut."""
-        return set() if self._timed and self._options.no_spool else self.watch.followed
+        blind = self._windowed or (self._staged and self._options.no_spool)
+        return set() if blind else self.watch.followed
 
     def indexed_scan(self, pool: Executor) -> Scan:
         setting, store, options = self._setting, self._store, self._options

@@ -1,9 +1,9 @@
 import random
 
 import pytest
+from streamspec._engine.clocks import IDLE_TIMEOUT, TimeClock
 
 import streamspec
-from streamspec._engine.clocks import IDLE_TIMEOUT, TimeClock
 from streamspec._units import Duration
 from tests.reference import ScriptedSource, dense_view, holds, random_updates, spectrum
 

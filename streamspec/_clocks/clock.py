@@ -1,0 +1,103 @@
+"""The clock without a period: an epoch ends whenever the reader catches up."""
+
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any
+
+from streamspec._clocks.events import Arrival, Epoch, Event, Refusal
+from streamspec._spool.cut import Cut, Span
+from streamspec.contracts import Chunk, Source
+
+_LEAST_PAUSE = 1.0
+
+
+@dataclass
+class Tally:
+    """What a clock has counted. It is stored as it stands."""
+
+    epochs: int = 0
+    updates: int = 0
+    unreadable: int = 0
+    too_late: int = 0
+    late: int = 0
+    content: list[Any] | None = None
+    """Tells what the last epoch covered from what any other did."""
+    clearings: list[float] = field(default_factory=list)
+
+
+class Clock:
+    """Tracks what has been read. Each method yields the events that follow from its own.
+
+    At every yield of an `Epoch` and between calls, a `snapshot` matches what has been stored.
+    """
+
+    def __init__(self, *, growing: bool) -> None:
+        self.tally = Tally()
+        self._growing = growing
+        self._read: dict[int, Span] = {}
+        self._published_at = 0.0
+
+    @property
+    def position(self) -> dict[int, int]:
+        """Where a reader goes on."""
+        return {number: span.end for number, span in self._read.items()}
+
+    def take(self, chunk: Chunk) -> Iterator[Event]:
+        span = self._read.get(chunk.partition, Span(chunk.start, chunk.start, 0))
+        updates = span.updates + len(chunk.batch)
+        self._read[chunk.partition] = replace(span, end=chunk.end, updates=updates)
+        if chunk.cleared_at is not None:
+            self.tally.clearings.append(chunk.cleared_at)
+        if chunk.rejected:
+            self.tally.unreadable += len(chunk.rejected)
+            yield Refusal(chunk.partition, len(chunk.rejected), iter(chunk.rejected))
+        if len(chunk.batch):
+            yield from self._admit(chunk)
+
+    def complete(self, seconds: float) -> Iterator[Event]:
+        """Nothing that the source holds unread is earlier than this."""
+        return iter(())
+
+    def caught_up(self, as_of: float) -> Iterator[Event]:
+        due = self._growing and as_of >= self._published_at + _LEAST_PAUSE
+        if due and self.tally.updates:
+            for epoch in self.end():
+                self._published_at = as_of
+                yield epoch
+
+    def end(self) -> Iterator[Event]:
+        cut = self._all_read()
+        if self.tally.content != (content := [cut.updates, cut.cleared]):
+            yield self._epoch(cut, 0, content)
+
+    def read_again(self, source: Source, *, compacted: bool) -> Iterator[Arrival]:
+        """All arrivals that later epochs need, for a spool that was lost."""
+        return map(Arrival, self._all_read().read(source, compacted=compacted))
+
+    def snapshot(self) -> dict[str, Any]:
+        read = [[number, *astuple(span)] for number, span in self._read.items()]
+        return {"tally": vars(self.tally), "read": read}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.tally = Tally(**saved["tally"])
+        self._read = {number: Span(*span) for number, *span in saved["read"]}
+
+    def _admit(self, chunk: Chunk) -> Iterator[Event]:
+        self.tally.updates += len(chunk.batch)
+        yield Arrival(chunk)
+
+    def _all_read(self) -> Cut:
+        return Cut(dict(sorted(self._read.items())), cleared=self._cleared())
+
+    def _cleared(self, before: float = float("inf")) -> float | None:
+        clearings = self.tally.clearings
+        latest = max((time for time in clearings if time < before), default=None)
+        clearings[:] = sorted({time for time in clearings if latest is None or time >= latest})
+        return latest
+
+    def _epoch(self, cut: Cut, end: int, content: list[Any], early: int = 0) -> Epoch:
+        tally = self.tally
+        repeats, tally.content = tally.content == content, content
+        tally.epochs += 1
+        rejected = tally.unreadable + tally.too_late
+        return Epoch(tally.epochs - 1, cut, end, repeats, rejected, tally.late, early)

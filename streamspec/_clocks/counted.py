@@ -1,0 +1,105 @@
+"""Epochs and windows by a count of updates."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamspec._clocks.events import Arrival, Event
+from streamspec._clocks.panes import panes_of
+from streamspec._clocks.periodic import PeriodicClock
+from streamspec._schedule import Schedule
+from streamspec._spool.cut import Cut, offsets_of, part_of
+from streamspec.contracts import Chunk, Source
+
+
+class CountClock(PeriodicClock):
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__(schedule)
+        self._taken: dict[int, int] = {}
+        """By partition, the updates taken so far of a record that an epoch's end divides."""
+        self._seen_again: dict[int, int] = {}
+
+    @property
+    def position(self) -> dict[int, int]:
+        return {number: end - (number in self._taken) for number, end in super().position.items()}
+
+    def take(self, chunk: Chunk) -> Iterator[Event]:
+        number = chunk.partition
+        if count := self._seen_again.pop(number, 0):
+            rejected = [record for record in chunk.rejected if record.offset > chunk.start]
+            chunk = replace(part_of(chunk, slice(count, None)), rejected=rejected)
+        while len(chunk.batch) >= (missing := self._period - self.tally.updates % self._period):
+            head, chunk = _split(chunk, missing)
+            yield from super().take(head)
+            offsets, before = offsets_of(head), self._taken.pop(number, 0)
+            if chunk.offsets is not None and offsets[-1] in chunk.offsets[:1]:
+                same = int(np.count_nonzero(offsets == offsets[-1]))
+                self._taken[number] = same + (before if same == len(offsets) else 0)
+            yield from self._close(self.tally.updates, behind=True)
+        yield from super().take(chunk)
+        self._taken.pop(number, None)
+
+    def caught_up(self, as_of: float) -> Iterator[Event]:
+        return self._close(self.tally.updates)
+
+    def read_again(self, source: Source, *, compacted: bool) -> Iterator[Arrival]:
+        if not self._schedule.staged:
+            yield from super().read_again(source, compacted=compacted)
+            return
+        found: Counter[int] = Counter()
+        for chunk in Cut(self._panes.spans()).read(source):
+            number, count = chunk.partition, len(chunk.batch)
+            yield Arrival(chunk, self._panes.in_turn(number, found[number], count))
+            found[number] += count
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | {"taken": list(self._taken.items())}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        super().restore(saved)
+        self._taken, self._seen_again = dict(saved["taken"]), dict(saved["taken"])
+
+    @property
+    def _ends_complete(self) -> bool:
+        return self.tally.updates % self._period == 0
+
+    def _admit(self, chunk: Chunk) -> Iterator[Event]:
+        first, number = self.tally.updates, chunk.partition
+        self.tally.updates += len(chunk.batch)
+        if not self._schedule.staged:
+            chunk_pane = np.array([first // self._period * self._period])
+            self._panes.add(number, chunk_pane, np.array([chunk.start]), None)
+            yield Arrival(chunk)
+            return
+        panes = panes_of(np.arange(first, self.tally.updates), self._period, self._window)
+        self._panes.add(number, panes, offsets_of(chunk), self._taken.get(number, 0))
+        yield Arrival(chunk, panes)
+
+    def _cut(self, end: int) -> Cut:
+        if self._schedule.staged:
+            return Cut(self._panes.spans(end), cleared=self._cleared())
+        return self._all_read()
+
+
+def _split(chunk: Chunk, count: int) -> tuple[Chunk, Chunk]:
+    offsets = chunk.offsets
+    end = chunk.start + count if offsets is None else int(offsets[count - 1]) + 1
+    head = replace(
+        chunk,
+        batch=chunk.batch[:count],
+        end=end,
+        offsets=None if offsets is None else offsets[:count],
+        rejected=[record for record in chunk.rejected if record.offset < end],
+    )
+    tail = replace(
+        chunk,
+        batch=chunk.batch[count:],
+        start=end,
+        offsets=None if offsets is None else offsets[count:],
+        rejected=chunk.rejected[len(head.rejected) :],
+        cleared_at=None,
+    )
+    return head, tail

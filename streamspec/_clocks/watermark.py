@@ -1,0 +1,101 @@
+"""How far event time has come on a live feed, judged so that a few wrong times cannot move it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec._schedule import Schedule
+
+_WITNESSES = 16
+"""So many updates in a row vouch for the earliest of their times, however far it has jumped."""
+_HOUR = 3_600_000
+_REAL_TIME = 60_000  # A feed is live, not history, if its times are this close to the wall clock.
+
+
+@dataclass
+class _Partition:
+    vouched: int | None = None
+    recent: list[int] = field(default_factory=list)
+    heard: float | None = None
+    """On the wall clock. None until the reader next catches up."""
+
+
+class Watermark:
+    """All times are milliseconds since 1970."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._grace, self._patience = schedule.grace, schedule.idle_timeout
+        self._step = min(2 * schedule.period, _HOUR)
+        """One update may move the time this far at once,"""
+        self.leap = max(4 * schedule.period, _HOUR)
+        """and this far if no earlier one follows it within the idle timeout."""
+        self._partitions: dict[int, _Partition] = {}
+        self.newest = -np.inf
+        """The latest time that has been believed."""
+        self._live = False
+
+    def note(self, number: int, times: NDArray[np.int64]) -> None:
+        partition = self._partitions.setdefault(number, _Partition())
+        if len(times):
+            times = np.concatenate([np.array(partition.recent, np.int64), times])
+            if len(whole := times[len(times) % _WITNESSES :]):
+                vouched = int(whole.reshape(-1, _WITNESSES).min(axis=1).max())
+                before = partition.vouched
+                partition.vouched = vouched if before is None else max(before, vouched)
+            partition.recent, partition.heard = times[1 - _WITNESSES :].tolist(), None
+
+    def in_backlog(self, unread: float) -> float:
+        """While catching up, if no unread update is earlier than `unread`."""
+        self._progress(silent=[])
+        return min(unread, self.newest) - self._grace
+
+    def at(self, now: float) -> float:
+        """Once all that the source held at `now` has been noted."""
+        fresh = [each for each in self._partitions.values() if each.heard is None]
+        for partition in fresh:
+            partition.heard = now
+        silence = {n: now - (each.heard or 0) for n, each in self._partitions.items()}
+        silent = [number for number in silence if silence[number] >= self._patience]
+        progress = self._progress(silent)
+        if any(partition.recent for partition in fresh):
+            self._live = abs(now - self.newest) < _REAL_TIME
+        if active := [time for number, time in progress.items() if number not in silent]:
+            return min(active) - self._grace
+        if self._live:
+            self.newest = max(self.newest, now - self._patience)
+            return self.newest - self._grace
+        return self.newest - max(self._grace - min(silence.values(), default=0), 0)
+
+    def snapshot(self) -> Any:
+        partitions = [[n, each.vouched, each.recent] for n, each in self._partitions.items()]
+        newest = self.newest if np.isfinite(self.newest) else None
+        return {"partitions": partitions, "newest": newest}
+
+    def restore(self, saved: Any) -> None:
+        self._partitions = {number: _Partition(*rest) for number, *rest in saved["partitions"]}
+        self.newest = -np.inf if saved["newest"] is None else saved["newest"]
+
+    def _progress(self, silent: list[int]) -> dict[int, float]:
+        """By partition, the latest time that no later update of it contradicts, if it is near."""
+        partitions = self._partitions
+        vouched = [each.vouched for each in partitions.values() if each.vouched is not None]
+        earliest = min(
+            (min(each.recent) for each in partitions.values() if each.recent), default=-np.inf
+        )
+        self.newest = max([self.newest, *vouched])
+        progress = {n: -np.inf if p.vouched is None else p.vouched for n, p in partitions.items()}
+        claims = [
+            (min(each.recent[at:]), number, len(each.recent) - at)
+            for number, each in partitions.items()
+            for at in range(len(each.recent))
+        ]
+        if len(claims) < 2:  # Nothing says whether the very first time is sound.
+            return progress
+        self.newest = max(self.newest, earliest)
+        for time, number, witnesses in sorted(claims):
+            reach = self._step if number not in silent else self.leap if witnesses == 1 else np.inf
+            if time <= self.newest + reach:
+                self.newest, progress[number] = max(self.newest, time), max(progress[number], time)
+        return progress

@@ -1,0 +1,58 @@
+"""The options that say when epochs end and what they cover, checked together."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+from streamspec._errors import InputError
+from streamspec._units import Duration, parse_duration, parse_period
+
+Period = str | int | timedelta
+_LONGEST_DEFAULT_GRACE = 60_000
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`period` and `window` are milliseconds if `timed`, and else updates."""
+
+    period: int = 0
+    window: int | None = None
+    timed: bool = False
+    grace: int = 0
+    idle_timeout: int = 5000
+    skipping: bool = False
+
+    @property
+    def staged(self) -> bool:
+        """Whether updates have to wait for their epoch, so that a cut is not all that was read."""
+        return self.timed or self.window is not None or (self.skipping and self.period > 0)
+
+
+def make_schedule(
+    every: Period | None,
+    window: Period | None,
+    grace: Period | None,
+    idle_timeout: Period,
+    *,
+    skipping: bool,
+) -> Schedule:
+    width = None if window is None else parse_period("window", window)
+    period = width if every is None else parse_period("every", every)
+    if width is not None and type(width) is not type(period):
+        raise InputError(
+            f"--every {every} and --window {window} must both be durations, or both be counts."
+        )
+    patience = parse_duration("idle-timeout", idle_timeout)
+    if not isinstance(period, Duration):
+        if grace is not None:
+            raise InputError("--grace is for epochs by event time. Give --every a duration.")
+        assert not isinstance(width, Duration)
+        return Schedule(period or 0, width, skipping=skipping)
+    default_grace = min(period.milliseconds // 10, _LONGEST_DEFAULT_GRACE)
+    return Schedule(
+        period.milliseconds,
+        width.milliseconds if isinstance(width, Duration) else None,
+        timed=True,
+        grace=default_grace if grace is None else parse_duration("grace", grace),
+        idle_timeout=patience,
+        skipping=skipping,
+    )

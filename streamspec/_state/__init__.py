@@ -1,0 +1,1 @@
+"""What --state keeps, so that a job goes on where it stopped."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+from streamspec._change import DEFAULT_SENSITIVITY, check_sensitivity
 from streamspec._errors import InputError
 from streamspec._schedule import Period, Schedule, make_schedule
 from streamspec._units import format_bytes, parse_bytes
@@ -80,6 +81,9 @@ class Options:
     state: str | os.PathLike[str] | None = None
     until_end: bool = False
     recompute: object = None
+    sensitivity: float = DEFAULT_SENSITIVITY
+    metrics_port: int | None = None
+    metrics_host: str = "127.0.0.1"
     dead_letters: str | os.PathLike[str] | None = None
 
     @staticmethod
@@ -101,6 +105,8 @@ class Options:
         _check_count("nodes", self.nodes, least=0)
         _check_count("max-passes", self.max_passes, least=1)
         _check_count("threads", self.threads, least=1)
+        _check_count("metrics-port", self.metrics_port, least=0)
+        check_sensitivity(self.sensitivity)
         if self.budget.total < _LEAST_MEMORY:
             raise InputError(f"--memory {self.memory} is too little. Give at least 1MB.")
         _ = self.roles, self.schedule, self.field_paths

@@ -32,10 +32,11 @@ def published(records: object, options: Options) -> Published:
         *_, last = all_records = list(_mappings(records))
         epoch = [r for r in all_records if (r["job"], r["epoch"]) == (last["job"], last["epoch"])]
         cut = Cut.of_record(last["cut"], last["window_start"], last["window_end"])
+        asked = [record["stat"] for record in epoch]  # `change` is of many epochs, not of a cut.
         methods = {record["method"] for record in epoch}
         options = replace(
             options,
-            stats=options.stats or [record["stat"] for record in epoch],
+            stats=options.stats or [each for each in asked if each != "change"] or ["density"],
             method=last["method"]
             if options.method == "auto" and len(methods) == 1 and not options.stats
             else options.method,

@@ -1,9 +1,10 @@
 """The options that depend on the source, settled once it has described itself."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from streamspec._change import Change
 from streamspec._options import Options
 from streamspec._spool.entries import Rule
 from streamspec._stats import default_stats, parse_stats
@@ -17,6 +18,11 @@ class Setting:
     rule: Rule
     declared: tuple[int, int] | None
     stats: tuple[Stat, ...]
+    """What the operators estimate."""
+    change_at: int | None = None
+    """The place of `change` among the published records, if it is asked for."""
+    unpublished: Collection[str] = ()
+    """The statistics that only `change` needs."""
     place: Mapping[str, Any] = field(default_factory=dict)
     """For an epoch that is computed again, the fields that say where it lay."""
 
@@ -33,5 +39,23 @@ def settle(options: Options, description: Description, source_name: str) -> Sett
         declared = int(options.nodes), int(options.nodes)
     elif declared is not None and view != "raw":
         declared = max(declared), max(declared)
-    stats = parse_stats(options.stats or default_stats(view), options.method)
-    return Setting(options.job or source_name, view, rule, declared, stats)
+    asked = _listed(options.stats or default_stats(view))
+    return Setting(
+        options.job or source_name,
+        view,
+        rule,
+        declared,
+        estimated_stats(asked, options.method),
+        change_at=asked.index("change") if "change" in asked else None,
+        unpublished=set(Change.needs).difference(asked) if "change" in asked else (),
+    )
+
+
+def estimated_stats(stats: Any, method: str) -> tuple[Stat, ...]:
+    """`change` is no operator's work. It is computed from other statistics."""
+    needed = (Change.needs if stat == "change" else [stat] for stat in _listed(stats))
+    return parse_stats([stat for some in needed for stat in some], method)
+
+
+def _listed(stats: Any) -> list[Any]:
+    return list(dict.fromkeys([stats] if isinstance(stats, str) or callable(stats) else stats))

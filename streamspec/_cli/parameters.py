@@ -68,6 +68,13 @@ IdleTimeout = Annotated[
 SkipToNewest = Annotated[
     bool, _flag(_LIVE, "--skip-to-newest", "Of the epochs that are due, estimate only the last.")
 ]
+Sensitivity = Annotated[
+    float, _option(_LIVE, "X", "Of the statistic change. Higher alerts sooner.")
+]
+MetricsPort = Annotated[
+    int | None, _option(_LIVE, "N", "Serve /metrics and /healthz on this port.")
+]
+MetricsHost = Annotated[str, _option(_LIVE, "HOST", "The address to serve them on.")]
 
 Columns = Annotated[
     str | None,

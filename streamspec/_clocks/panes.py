@@ -76,7 +76,7 @@ class Panes:
         rows = self._between()
         rows = rows[rows[:, _PARTITION] == partition]
         places = np.arange(start, start + count)
-        return rows[np.searchsorted(np.cumsum(rows[:, _UPDATES]), places, "right"), _PANE]
+        return rows[:, _PANE].take(np.searchsorted(np.cumsum(rows[:, _UPDATES]), places, "right"))
 
     def drop_before(self, pane: int) -> None:
         self._sorted = self._between(pane)

@@ -45,7 +45,7 @@ class TimeClock(PeriodicClock):
         return self._close(self._watermark.in_backlog(unread), behind=True)
 
     def caught_up(self, as_of: float) -> Iterator[Event]:
-        return self._close(self._watermark.at(as_of * 1000))
+        return self._close(self._watermark.at(as_of * 1000, self._panes.first))
 
     def read_again(self, source: Source, *, compacted: bool) -> Iterator[Arrival]:
         needed = Cut(self._panes.spans(), self._oldest_needed, _END_OF_TIME)

@@ -1,5 +1,6 @@
 """How far event time has come on a live feed, judged so that a few wrong times cannot move it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,24 +49,31 @@ class Watermark:
 
     def in_backlog(self, unread: float) -> float:
         """While catching up, if no unread update is earlier than `unread`."""
-        self._progress(silent=[])
+        self._progress([], np.inf)
         return min(unread, self.newest) - self._grace
 
-    def at(self, now: float) -> float:
-        """Once all that the source held at `now` has been noted."""
+    def at(self, now: float, filled_from: Callable[[int], int | None]) -> float:
+        """Once all that the source held at `now` has been noted. `filled_from` is `Panes.first`."""
         fresh = [each for each in self._partitions.values() if each.heard is None]
         for partition in fresh:
             partition.heard = now
         silence = {n: now - (each.heard or 0) for n, each in self._partitions.items()}
         silent = [number for number in silence if silence[number] >= self._patience]
-        progress = self._progress(silent)
+        progress = self._progress(silent, now)
         if any(partition.recent for partition in fresh):
-            self._live = abs(now - self.newest) < _REAL_TIME
+            sole = max(time for partition in fresh for time in partition.recent)
+            self._live = abs(now - (self.newest if np.isfinite(self.newest) else sole)) < _REAL_TIME
         if active := [time for number, time in progress.items() if number not in silent]:
             return min(active) - self._grace
         if self._live:
             self.newest = max(self.newest, now - self._patience)
             return self.newest - self._grace
+        # In a log that is out of order, the latest times need not be among the last.
+        while np.isfinite(self.newest):
+            pane = filled_from(int(self.newest) + 1)
+            if pane is None or pane > self.newest + self._step:
+                break
+            self.newest = pane
         return self.newest - max(self._grace - min(silence.values(), default=0), 0)
 
     def snapshot(self) -> Any:
@@ -77,25 +85,22 @@ class Watermark:
         self._partitions = {number: _Partition(*rest) for number, *rest in saved["partitions"]}
         self.newest = -np.inf if saved["newest"] is None else saved["newest"]
 
-    def _progress(self, silent: list[int]) -> dict[int, float]:
-        """By partition, the latest time that no later update of it contradicts, if it is near."""
-        partitions = self._partitions
-        vouched = [each.vouched for each in partitions.values() if each.vouched is not None]
-        earliest = min(
-            (min(each.recent) for each in partitions.values() if each.recent), default=-np.inf
-        )
-        self.newest = max([self.newest, *vouched])
-        progress = {n: -np.inf if p.vouched is None else p.vouched for n, p in partitions.items()}
-        claims = [
-            (min(each.recent[at:]), number, len(each.recent) - at)
-            for number, each in partitions.items()
-            for at in range(len(each.recent))
-        ]
-        if len(claims) < 2:  # Nothing says whether the very first time is sound.
-            return progress
-        self.newest = max(self.newest, earliest)
-        for time, number, witnesses in sorted(claims):
-            reach = self._step if number not in silent else self.leap if witnesses == 1 else np.inf
+    def _progress(self, silent: list[int], now: float) -> dict[int, float]:
+        """By partition, the latest time that is near, or that no later update contradicts."""
+        progress: dict[int, float] = {}
+        claims: list[tuple[int, int, float]] = []
+        for number, partition in self._partitions.items():
+            progress[number] = -np.inf if partition.vouched is None else partition.vouched
+            for at, time in enumerate(recent := partition.recent):
+                claims.append((time, number, self._step))
+                if number in silent and at < len(recent) - 1:
+                    claims.append((min(recent[at:]), number, np.inf))
+                elif number in silent and time < now + _REAL_TIME:
+                    claims.append((time, number, self.leap))
+        if sum(len(partition.recent) for partition in self._partitions.values()) < 2:
+            return progress  # Nothing says whether the very first time is sound.
+        self.newest = max(self.newest, min(claims)[0], *progress.values())
+        for time, number, reach in sorted(claims):
             if time <= self.newest + reach:
                 self.newest, progress[number] = max(self.newest, time), max(progress[number], time)
         return progress

@@ -168,7 +168,7 @@ class Coordinator(Stage[Message | Start]):
             )
             self._directions = None
         first = not epochs.has_estimated
-        estimates = epochs.estimate(epoch)
+        estimates = epochs.records(epoch)
         if estimates and first:
             self._say_how_it_was_read(epochs, estimates[0])
         if not self._options.until_end:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
+from streamspec._change import Change
 from streamspec._clocks.events import Epoch
 from streamspec._engine.actors import Shutdown
 from streamspec._engine.ensemble import Ensemble, Outcome, failure
@@ -43,6 +44,7 @@ class Epochs:
         self._pool = ThreadPoolExecutor(options.thread_count, "streamspec-scan")
         self._ensemble, self._kept = Ensemble(shutdown), KeptFolds()
         self._number = -1
+        self._change = None if setting.change_at is None else Change(options.sensitivity)
         self._previous: list[Estimate] = []
         if options.no_spool:
             self._kept.start_with(*foreseen_folds(self.log, setting, options))
@@ -57,7 +59,15 @@ class Epochs:
     def has_estimated(self) -> bool:
         return self._number >= 0
 
-    def estimate(self, epoch: Epoch) -> list[Estimate]:
+    def records(self, epoch: Epoch) -> list[Estimate]:
+        estimates = self._estimate(epoch)
+        records = [e for e in estimates if e.stat not in self.setting.unpublished]
+        if self._change and estimates:
+            change = self._change.observe({estimate.stat: estimate for estimate in estimates})
+            records.insert(self.setting.change_at or 0, replace(change, early=epoch.early))
+        return records
+
+    def _estimate(self, epoch: Epoch) -> list[Estimate]:
         self._number, cut = epoch.number, epoch.cut
         self._shutdown.check()
         started, previous, setting = time.perf_counter(), self._previous, self.setting
@@ -107,10 +117,11 @@ class Epochs:
         return self._previous
 
     def snapshot(self) -> dict[str, Any]:
-        return {"spool": self.log.snapshot()}
+        return {"spool": self.log.snapshot(), "change": self._change and self._change.snapshot()}
 
     def restore(self, saved: Mapping[str, Any]) -> bool:
         """Whether the log is whole again. If not, it has to be given all arrivals once more."""
+        self._change = self._change and Change(self._options.sensitivity, saved["change"])
         return self.log.restore(saved["spool"])
 
     def close(self) -> None:

@@ -22,11 +22,10 @@ from streamspec._estimate import Estimate
 from streamspec._options import Options
 from streamspec._plugins import open_sink, open_source
 from streamspec._recompute import Excerpt, published
-from streamspec._setting import settle
+from streamspec._setting import estimated_stats, settle
 from streamspec._spool.scratch import Files
 from streamspec._state.folder import StateFolder
 from streamspec._state.meaning import check_meaning, meaning
-from streamspec._stats import parse_stats
 from streamspec.contracts import Description, Sink, WriteOptions
 
 _READER_GRACE_SECONDS = 1
@@ -42,7 +41,7 @@ def run_job(
     """`sinks` pairs each location with its format."""
     before = None if options.recompute is None else published(options.recompute, options)
     options = before.options if before else options
-    parse_stats(options.stats or (), options.method)  # A typo must not wait for a long read.
+    estimated_stats(options.stats or (), options.method)  # A typo must not wait for a long read.
     letters = None if options.dead_letters is None else os.fspath(options.dead_letters)
     _check_apart(location, [place for place, _ in sinks], letters)
     shutdown = Shutdown()
@@ -78,6 +77,11 @@ def run_job(
             return Epochs(source, setting, options, files, shutdown, progress, explain)
 
         outlets = [open_outlet(place, encoding, job) for place, encoding in sinks]
+        if options.metrics_port is not None:
+            from streamspec._monitor.serving import metrics_sink
+
+            served = metrics_sink(options.metrics_host, options.metrics_port)
+            outlets.append(start_outlet("metrics:", served))
         rejects = Rejects(job, open_outlet(letters, None, f"{job}.rejected") if letters else None)
         delivery = Delivery(outlets, outbox, rejects)
         if folder:

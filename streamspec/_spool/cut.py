@@ -54,9 +54,7 @@ class Cut:
     ) -> "Cut":
         cleared = [span["cleared_us"] / 1e6 for span in spans.values() if "cleared_us" in span]
         by_partition = {
-            int(number): Span(
-                *(int(span[key]) for key in ("start", "end", "updates")), int(span.get("skip", 0))
-            )
+            int(number): Span(**{key: int(n) for key, n in span.items() if key != "cleared_us"})
             for number, span in spans.items()
         }
         return Cut(by_partition, since, until, max(cleared, default=None))

@@ -33,7 +33,7 @@ class Replay:
         self._only_additions = self._only_additions and bool((chunk.batch.weight > 0).all())
 
     def pin(self, cut: Cut, *, staged: bool) -> None:
-        """If `staged`, the cut is not all that was added, and its first replay gives the checksums."""
+        """A `staged` cut is not all that was added, so its first replay gives the checksums."""
         self._cut = cut
         if staged:
             self._seen = {}

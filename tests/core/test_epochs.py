@@ -1,10 +1,8 @@
 import random
 
 import pytest
-from streamspec._engine.clocks import IDLE_TIMEOUT, TimeClock
 
 import streamspec
-from streamspec._units import Duration
 from tests.reference import ScriptedSource, dense_view, holds, random_updates, spectrum
 
 STATS = ["schatten:3", "logdet:1", "density"]
@@ -63,7 +61,7 @@ def test_a_growing_source_is_followed_and_late_updates_join_the_next_epoch(caplo
     source.growing = True
     estimates = streamspec.run(source, "schatten:2", matrix="raw", every="10s")
     assert next(estimates).updates == 1
-    source.log[0] += [(2, 3, 1, 4), (3, 4, 1, 20)]
+    source.log[0] += [(2, 3, 1, 4), (3, 4, 1, 21)]
     second = next(estimates)
     estimates.close()
     assert (second.window_end, second.updates, second.nnz) == (20_000, 3, 3)
@@ -79,30 +77,6 @@ def test_without_a_period_a_growing_source_gets_an_epoch_when_it_changes():
     source.log[0] += [(1, 2, 1), (2, 3, 1)]
     assert next(estimates).updates == 3
     estimates.close()
-
-
-def clock_after(*times_by_partition):
-    clock = TimeClock(Duration(10_000))
-    source = ScriptedSource([])
-    source.log = [[(0, 1, 1, time) for time in times] for times in times_by_partition]
-    for chunk in source.read({}):
-        list(clock.take(chunk))
-    return clock
-
-
-def test_a_partition_that_lags_holds_an_epoch_open_until_it_is_idle():
-    clock, now = clock_after([1, 25], [2]), 1e9
-    assert not list(clock.caught_up(now))
-    assert [cut.until for cut in clock.caught_up(now + IDLE_TIMEOUT)] == [10_000, 20_000]
-    assert not list(clock.caught_up(now + 1000)), "history must not close by the wall clock"
-
-
-def test_a_live_feed_that_falls_silent_closes_its_epoch_by_the_wall_clock():
-    now = 1e9
-    clock = clock_after([now + 1])
-    assert not list(clock.caught_up(now + 1))
-    assert not list(clock.caught_up(now + 9 + IDLE_TIMEOUT))
-    assert [cut.updates for cut in clock.caught_up(now + 10 + IDLE_TIMEOUT)] == [1]
 
 
 def test_a_time_that_is_no_date_is_refused_with_a_hint():

@@ -13,7 +13,7 @@ import typer
 from streamspec._cli.console import say
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
-from streamspec._units import Duration, parse_period
+from streamspec._units import parse_duration
 
 Watcher = Callable[[Estimate], None]
 Plot = Annotated[
@@ -149,7 +149,6 @@ def demo_page(port: int | None) -> Iterator[Watcher]:
 
 
 def _seconds(text: str) -> float:
-    with suppress(InputError):
-        if isinstance(period := parse_period(text), Duration):
-            return period.milliseconds / 1000
-    raise InputError(f"--stale-after {text!r} is not a duration. Write it like 90s, 10m or 2h.")
+    if milliseconds := parse_duration("stale-after", text):
+        return milliseconds / 1000
+    raise InputError("--stale-after must be above 0. Write it like 90s, 10m or 2h.")

@@ -76,7 +76,8 @@ class Panes:
         rows = self._between()
         rows = rows[rows[:, _PARTITION] == partition]
         places = np.arange(start, start + count)
-        return rows[:, _PANE].take(np.searchsorted(np.cumsum(rows[:, _UPDATES]), places, "right"))
+        turns = np.searchsorted(np.cumsum(rows[:, _UPDATES]), places, "right")
+        return np.asarray(rows[turns, _PANE], np.int64)
 
     def drop_before(self, pane: int) -> None:
         self._sorted = self._between(pane)

@@ -11,8 +11,8 @@ import pytest
 from tests.command import STREAMSPEC, records, run
 
 FIELDS = """v job epoch stat matrix method seed status reason value low high confidence
-points masses w1_bound bins rows cols nnz updates rejected window_start window_end cut
-passes state_bytes seconds"""
+points masses w1_bound bins alert rows cols nnz updates rejected late early lag
+window_start window_end cut passes fraction_read state_bytes seconds"""
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def test_run_writes_to_every_sink(triangle, tmp_path):
     assert found == [(60_000, 4), (120_000, 6)]
 
 
-@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 0)])
 def test_run_follows_standard_input_until_a_signal(stop, status):
     command = [STREAMSPEC, "run", "-", "--every", "2", "--stat", "schatten:2"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)

@@ -1,7 +1,8 @@
 """Updates that wait for their epoch, or for the end of their window. They may come in any order."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,20 +46,17 @@ class Backlog:
         updates["time"], updates["pane"] = np.nan if batch.time is None else batch.time, panes
         self._hold(updates)
 
-    def before(self, pane: int) -> Iterator[Batch]:
-        """The updates of all earlier panes. Those of one pane keep their log order."""
+    def before(self, pane: int, since: int | None = None) -> Iterator[Batch]:
+        """The updates of the panes in [since, pane). Those of one pane keep their log order."""
         self._spill()
         for run in self._runs:
-            for updates in self._head(self._file, run, pane):
+            rest = run if since is None else self._from(run, since)
+            for updates in self._head(self._file, rest, pane):
                 yield Batch(*(updates[name].copy() for name in ("src", "dst", "weight", "time")))
 
     def drop_before(self, pane: int) -> None:
         self._spill()
-        self._runs = [run for run in self._runs if run.last_pane >= pane]
-        for run in self._runs:
-            if run.first_pane < pane:
-                run.start += sum(map(len, self._head(self._file, run, pane)))
-                run.first_pane = int(self._file.read(run.start, 1)["pane"][0])
+        self._runs = [self._from(run, pane) for run in self._runs if run.last_pane >= pane]
         live = sum(run.end - run.start for run in self._runs)
         scattered = len(self._runs) > _SPARE_RUNS + 4 * live // self._capacity
         if scattered or self._file.length > 2 * live + _SPARE_UPDATES:
@@ -71,6 +69,19 @@ class Backlog:
     def restore(self, saved: Any) -> None:
         self._file = self._files.load(saved["file"], UPDATE)
         self._runs = [_Run(*run) for run in saved["runs"]]
+
+    def _from(self, run: _Run, pane: int) -> _Run:
+        """The run without its earlier panes."""
+
+        def pane_at(place: int) -> int:
+            return int(self._file.read(place, 1)["pane"][0])
+
+        if run.last_pane < pane:
+            return replace(run, start=run.end)
+        if run.first_pane >= pane:
+            return run
+        start = bisect_left(range(run.end), pane, lo=run.start, key=pane_at)
+        return replace(run, start=start, first_pane=pane_at(start))
 
     def _head(self, file: Scratch, run: _Run, pane: int) -> Iterator[NDArray[Any]]:
         at, count = run.start, self._capacity if run.last_pane < pane else 256

@@ -74,6 +74,12 @@ def count_through(entries: Entries, src: int, dst: int) -> int:
     return int(_count_through(entries, np.uint64(src), np.uint64(dst)))
 
 
+def at_positions_of(entries: Entries, others: Entries) -> Entries:
+    """Those of the sorted entries whose position one of the sorted others has."""
+    first = count_through(others, *entries[0].item()[:2])
+    return entries[_shared(entries, others[max(first - 1, 0) :])]
+
+
 def _stable_order(src: NDArray[np.uint64], dst: NDArray[np.uint64]) -> NDArray[np.int64]:
     """Like np.lexsort((dst, src)), but several times as fast.
 
@@ -152,6 +158,20 @@ def _combine(
             entry.src, entry.dst, entry.weight, entry.note = src, dst, weight, note
             kept += 1
     return kept
+
+
+@kernel
+def _shared(entries: Entries, others: Entries) -> NDArray[np.int64]:
+    places, count, i, j = np.empty(len(entries), np.int64), 0, 0, 0
+    while i < len(entries) and j < len(others):
+        entry, other = entries[i], others[j]
+        if entry.src < other.src or (entry.src == other.src and entry.dst < other.dst):
+            i += 1
+        else:
+            places[count] = i
+            count += entry.src == other.src and entry.dst == other.dst
+            j += 1
+    return places[:count]
 
 
 @kernel

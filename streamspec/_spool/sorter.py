@@ -1,12 +1,21 @@
 """Compaction on disk: sorted runs, merged within a memory budget."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from streamspec._spool.cut import is_void
-from streamspec._spool.entries import BYTES_TO_COMPACT, ENTRY, Drift, Entries, Rule, count_through
+from streamspec._spool.entries import (
+    BYTES_TO_COMPACT,
+    ENTRY,
+    Drift,
+    Entries,
+    Rule,
+    at_positions_of,
+    count_through,
+)
 from streamspec._spool.scratch import Files, Scratch
 from streamspec.contracts import Batch
 
@@ -14,6 +23,8 @@ _FAN_IN = 32
 _SETTLED = -1
 # Beyond these sizes a sort leaves the cache and gets slower.
 _LARGEST_RUN, _LARGEST_MERGE = 1 << 19, 1 << 17
+_BASE_TO_RECENT = 8
+_DELETIONS_ALWAYS_REMEMBERED = 1 << 16
 
 
 def block_length(memory: int) -> int:
@@ -21,8 +32,19 @@ def block_length(memory: int) -> int:
     return min(1 << 16, max(memory // 512, 1))
 
 
+@dataclass(frozen=True)
+class Changes:
+    """The live entries at the positions that were updated since the base: then, and now."""
+
+    before: Batch
+    after: Batch
+
+
 class Sorter:
-    """Takes updates in log order, and gives back the live entries in sorted order."""
+    """Takes updates in log order, and gives back the live entries in sorted order.
+
+    The oldest run is the base. While few updates follow it, they are merged in as it is read.
+    """
 
     def __init__(self, rule: Rule, memory: int, files: Files | None = None) -> None:
         self._rule, self._memory, self._files = rule, memory, files or Files()
@@ -31,6 +53,8 @@ class Sorter:
         self._buffered = 0
         self._runs: list[tuple[int, Scratch]] = []
         """Oldest first, each with the merges behind it or _SETTLED."""
+        self._cleared: float | None = None
+        self._base_has_void = False
 
     def add(self, batch: Batch) -> None:
         while len(batch):
@@ -42,20 +66,41 @@ class Sorter:
                 self._spill()
             batch = batch[room:]
 
-    def _settle(self) -> None:
-        """Merge all runs into one, in which deletions have cancelled."""
-        self._spill()
-        if self._runs and self._runs[-1][0] != _SETTLED:
-            self._merge_newest(len(self._runs), level=_SETTLED)
+    def clear(self, before: float | None) -> None:
+        """Upserts before this second are void. It never goes back."""
+        if self._rule.weights == "last" and before != self._cleared:
+            self._cleared, self._base_has_void = before, True
 
-    def entries(self, drift: Drift | None = None, cleared: float | None = None) -> Iterator[Batch]:
-        """Upserts before the second `cleared` are void."""
-        self._settle()
-        for _, run in self._runs[:1]:
-            for entries in run.blocks(block_length(self._memory)):
-                if cleared is not None and self._rule.weights == "last":
-                    entries = entries[~is_void(entries["note"], cleared)]
-                yield self._rule.batch(entries, drift)
+    def settle(self) -> object:
+        """Merge all runs into a base, in which deletions have cancelled. Returns its identity."""
+        self._spill()
+        if self._runs and (self._runs[-1][0] != _SETTLED or self._base_has_void):
+            self._merge_newest(len(self._runs), level=_SETTLED)
+        self._base_has_void = False
+        return self._runs[0][1] if self._runs else None
+
+    def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
+        if (recent := self._recent()) is None:
+            self.settle()
+            recent = np.empty(0, ENTRY)
+        size = block_length(self._memory)
+        for entries in self._runs[0][1].blocks(size) if self._runs else ():
+            if count := count_through(recent, *entries[-1].item()[:2]):
+                entries = self._rule.compact(join([entries, recent[:count]]), whole=True)
+                recent = recent[count:]
+            yield self._live(entries, drift)
+        if len(recent):
+            yield self._live(recent, drift)
+
+    def changes(self, base: object, drift: Drift) -> Changes | None:
+        """None if `settle` has made another base since, or should."""
+        recent = self._recent()
+        if recent is None or self._runs[0][1] is not base:
+            return None
+        blocks = self._runs[0][1].blocks(block_length(self._memory)) if len(recent) else ()
+        before = join([recent[:0], *(at_positions_of(block, recent) for block in blocks)])
+        after = self._rule.compact(join([before, recent]), whole=True)
+        return Changes(self._live(before, None), self._live(after, drift))
 
     def snapshot(self) -> Any:
         self._spill()
@@ -63,6 +108,41 @@ class Sorter:
 
     def restore(self, saved: Any) -> None:
         self._runs = [(level, self._files.load(run, ENTRY)) for level, run in saved]
+
+    def _recent(self) -> Entries | None:
+        """All that follows the base, compacted, unless it is too much."""
+        self._spill()
+        if not self._runs or self._runs[0][0] != _SETTLED or self._base_has_void:
+            return None
+        base, *runs = (run for _, run in self._runs)
+        if sum(run.length for run in runs) > min(
+            base.length // _BASE_TO_RECENT, self._capacity // 2
+        ):
+            return None
+        parts = [np.empty(0, ENTRY), *(run.read(0, run.length) for run in runs)]
+        return self._rule.compact(join(parts), whole=False)
+
+    def _live(self, entries: Entries, drift: Drift | None) -> Batch:
+        if self._rule.weights == "last" and not entries["weight"].all():
+            entries = entries[entries["weight"] != 0]
+        return self._rule.batch(self._without_void(entries), drift)
+
+    def _without_void(self, entries: Entries) -> Entries:
+        if self._cleared is None:
+            return entries
+        return entries[~is_void(entries["note"], self._cleared)]
+
+    def _forgotten_through(self) -> float:
+        """A deletion by upsert outlives its entry, to hold off an earlier value that comes later.
+
+        Once the base holds more of them than entries, those up to this time are let go.
+        """
+        (level, base), deletions, latest = self._runs[0], 0, -np.inf
+        for entries in base.blocks(block_length(self._memory)) if level == _SETTLED else ():
+            times = entries["note"][entries["weight"] == 0]
+            deletions, latest = deletions + len(times), times.max(initial=latest)
+        crowded = deletions > max(base.length - deletions, _DELETIONS_ALWAYS_REMEMBERED)
+        return latest if crowded else -np.inf
 
     def _spill(self) -> None:
         if not self._buffer:
@@ -78,8 +158,14 @@ class Sorter:
     def _merge_newest(self, count: int, level: int) -> None:
         merged = self._files.new(ENTRY)
         block = max(min(_LARGEST_MERGE, self._capacity) // count, 1)
-        for entries in _interleave([run for _, run in self._runs[-count:]], block):
-            merged.append(self._rule.compact(entries, whole=level == _SETTLED))
+        sifts = level == _SETTLED and self._rule.weights == "last"
+        forgotten = self._forgotten_through() if sifts else -np.inf
+        for piece in _interleave([run for _, run in self._runs[-count:]], block):
+            entries = self._rule.compact(piece, whole=False)
+            if sifts:
+                kept = (entries["weight"] != 0) | (entries["note"] > forgotten)
+                entries = self._without_void(entries[kept])
+            merged.append(entries)
         self._runs[-count:] = [(level, merged)]
 
 

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from streamspec._spool.backlog import Backlog
 from streamspec._spool.entries import Drift, Rule
 from streamspec._spool.scratch import Files
-from streamspec._spool.sorter import Sorter
+from streamspec._spool.sorter import Changes, Sorter
 from streamspec.contracts import Batch
+
+_EXACT_SUMS = 2.0**44  # Multiples of 1/256 add up without rounding to below this.
 
 
 class Spool:
@@ -20,7 +22,6 @@ class Spool:
         self._rule, self._memory = rule, memory // 2 if staged else memory
         self._backlog = Backlog(self._memory, files) if staged else None
         self._sorter = Sorter(rule, self._memory, files)
-        self._cleared: float | None = None
 
     def add(self, batch: Batch, panes: NDArray[np.int64] | None) -> None:
         if self._backlog and panes is not None:
@@ -30,7 +31,7 @@ class Spool:
 
     def pin(self, end: int, cleared: float | None, on_release: Callable[[Batch], None]) -> None:
         """Make `entries` show the panes before `end`."""
-        self._cleared = cleared
+        self._sorter.clear(cleared)
         if self._backlog:
             for batch in self._backlog.before(end):
                 self._sorter.add(batch)
@@ -42,7 +43,14 @@ class Spool:
 
     def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
         """The live entries, sorted. An undirected edge comes once, with src <= dst."""
-        return self._sorter.entries(drift, self._cleared)
+        return self._sorter.entries(drift)
+
+    def settle(self) -> object:
+        """Make the live entries the base of later `changes`, and return its identity."""
+        return self._sorter.settle()
+
+    def changes(self, base: object, drift: Drift) -> Changes | None:
+        return self._sorter.changes(base, drift)
 
     def snapshot(self) -> Any:
         backlog = self._backlog and self._backlog.snapshot()
@@ -55,20 +63,59 @@ class Spool:
 
 
 class WindowSpool(Spool):
-    """The updates of a window. Each cut is compacted afresh, so what has left leaves no trace."""
+    """The updates of a window. What has left it must leave no trace, not even by rounding.
+
+    So an update that leaves is subtracted only where sums are exact, and where few leave at a
+    time. Otherwise the next cut is compacted afresh.
+    """
 
     _backlog: Backlog
 
     def __init__(self, rule: Rule, memory: int, files: Files) -> None:
         super().__init__(rule, memory, files, staged=True)
+        self._start_afresh()
+
+    def add(self, batch: Batch, panes: NDArray[np.int64] | None) -> None:
+        assert panes is not None
+        self._backlog.add(batch, panes)
+        if self._sorted_before is not None:
+            self._sort(batch[panes < self._sorted_before])
 
     def pin(self, end: int, cleared: float | None, on_release: Callable[[Batch], None]) -> None:
-        self._cleared, self._sorter = cleared, Sorter(self._rule, self._memory)
-        for batch in self._backlog.before(end):
-            self._sorter.add(batch)
+        if not self._subtractable:
+            self._start_afresh()
+        self._sorter.clear(cleared)
+        for batch in self._backlog.before(end, since=self._sorted_before):
+            self._sort(batch)
+        self._sorted_before = end
 
     def expire(self, pane: int) -> None:
+        if self._sorted_before is not None:
+            room = self._sorted_updates // 4 if pane < self._sorted_before else -1
+            for batch in self._backlog.before(pane) if self._subtractable else ():
+                if (room := room - len(batch)) < 0:
+                    break
+                self._sorter.add(Batch(batch.src, batch.dst, -batch.weight))
+                self._sorted_updates -= len(batch)
+            if room < 0 or not self._subtractable:
+                self._start_afresh()
         self._backlog.drop_before(pane)
+
+    @property
+    def _subtractable(self) -> bool:
+        return self._rule.weights != "last" and self._volume < _EXACT_SUMS
+
+    def _start_afresh(self) -> None:
+        self._sorter = Sorter(self._rule, self._memory)
+        self._sorted_before: int | None = None
+        self._sorted_updates, self._volume = 0, 0.0
+
+    def _sort(self, batch: Batch) -> None:
+        self._sorter.add(batch)
+        self._sorted_updates += len(batch)
+        sizes = np.abs(batch.weight)
+        exact = sizes.max(initial=0) < _EXACT_SUMS and not (sizes % 2**-8).any()
+        self._volume += float(sizes.sum()) if exact else np.inf
 
     def snapshot(self) -> Any:
         return {"backlog": self._backlog.snapshot(), "runs": []}

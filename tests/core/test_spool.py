@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamspec
-from streamspec._spool.entries import Rule
+from streamspec._spool.entries import Drift, Rule
 from streamspec._spool.slice import Slice
 from streamspec._spool.sorter import Sorter
 from streamspec.contracts import Batch
@@ -36,6 +36,37 @@ def test_the_sorter_holds_the_live_entries_after_each_epoch(first, second, rule)
     for new, everything in ((first, first), (second, first + second)):
         sorter.add(batch_of(new))
         assert_entries(sorter.entries(), everything, rule)
+
+
+@pytest.mark.parametrize("weights", ["sum", "unit", "last"])
+def test_a_few_updates_are_told_apart_from_the_base_which_is_not_written_again(weights):
+    updates, rule = random_updates(1, 40, 1500), Rule(weights, undirected=True)
+    sorter = Sorter(rule, 1 << 15)
+    sorter.add(batch_of(updates))
+    base, before = sorter.settle(), live_entries(updates, weights)
+    for turn in range(8):
+        new = [(u, v, -w * (turn % 2)) for u, v, w in updates[turn::500]] + [(turn, 99, 1)]
+        sorter.add(batch_of(new))
+        assert_entries(sorter.entries(), updates := updates + new, rule)
+        changes = sorter.changes(base, Drift())
+        gone, come = (
+            dict(zip(zip(b.src.tolist(), b.dst.tolist(), strict=True), b.weight, strict=True))
+            for b in (changes.before, changes.after)
+        )
+        assert gone == pytest.approx({key: before[key] for key in gone})
+        kept = {key: weight for key, weight in before.items() if key not in gone}
+        assert kept | come == pytest.approx(live_entries(updates, weights))
+        assert len(gone) <= 4 * (turn + 1)
+
+
+def test_deletions_by_upsert_outlive_an_epoch_but_do_not_pile_up(monkeypatch):
+    monkeypatch.setattr("streamspec._spool.sorter._DELETIONS_ALWAYS_REMEMBERED", 20)
+    sorter = Sorter(Rule("last", undirected=False), 1 << 15)
+    for second in range(200):
+        ids = np.array([second, second - 1], np.int64).view(np.uint64)
+        sorter.add(Batch(ids, ids, np.array([0.0, 5.0]), np.array([second, second - 1.5])))
+        assert sorter.settle().length <= 25
+        assert len(Batch.concatenate(list(sorter.entries()))) == 1
 
 
 @settings(deadline=None, derandomize=True)

@@ -75,6 +75,14 @@ def in_batches(specimen: Specimen, fold: Fold) -> None:
         lend(fold, batch)
 
 
+def in_epochs(specimen: Specimen, fold: Fold) -> None:
+    """A fold with a key may be asked for its result, and then go on."""
+    for batch in specimen.scattered(fold.layout, 2):
+        if fold.key is not None:
+            fold.result()
+        lend(fold, batch)
+
+
 def _shares(specimen: Specimen, fold: Fold) -> list[Fold]:
     """Three spawned folds with a third of the pass each, back from other processes."""
     shares = [pickle.loads(pickle.dumps(fold.spawn())) for _ in range(3)]

@@ -16,6 +16,7 @@ _LEAST_MEMORY = 1 << 19
 _LAWS: dict[str, _feeds.Feed] = {
     "the same seed must give the same answers": _feeds.at_once,
     "answers must not depend on batching, order or updates that cancel": _feeds.in_batches,
+    "a fold with a key must be left as it is by `result`": _feeds.in_epochs,
     "merged parts of a pass must give the answers of the whole": _feeds.merged_in_turn,
     "merging must be associative and commutative, with the empty fold as identity": (
         _feeds.merged_as_a_tree

@@ -54,6 +54,14 @@ class Forgetful(Sum):
         self.total = other.total
 
 
+class Spent(Sum):
+    key = "kept"
+
+    def result(self):
+        total, self.total = self.total, 0.0
+        return total
+
+
 class Hoarder(Sum):
     def update(self, batch):
         self.hoard = bytes(10**6)
@@ -83,6 +91,7 @@ def operator_of(fold, passes=1):
         (operator_of(Borrower), "batching"),
         (operator_of(Vandal), "must not change the batch"),
         (operator_of(Forgetful), "merged parts"),
+        (operator_of(Spent), "with a key"),
         (operator_of(Hoarder), "Task.memory"),
         (operator_of(Sum, passes=101), "max_passes"),
     ],

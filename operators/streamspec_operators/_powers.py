@@ -4,6 +4,8 @@ import math
 import sys
 from dataclasses import replace
 
+import numpy as np
+
 from streamspec.contracts import Answer, Matrix, Stat, Task
 
 
@@ -54,6 +56,18 @@ def norm_answer(
         reason = f"the budget gave {reached}; raise --memory or --max-passes"
         return replace(answer, status="unconverged", reason=reason)
     return answer
+
+
+def edge_stretch(task: Task, p: int, below: float, above: float, excess: float = 0.0) -> float:
+    """A factor for the relative margins of a trace, where the budget may be too short for them.
+
+    If only a few seeds meet the tolerance, they are those whose spread came out low or whose mean
+    came out high, and plain margins fail up to a fourth of them. Far from that edge, all seeds fare
+    alike. `excess` is any other measure that must be under 1 for the status `ok`.
+    """
+    half_width = ((1 + above) ** (1 / p) - max(1 - below, 0) ** (1 / p)) / 2
+    excess = max(half_width / task.tolerance, excess)
+    return float(np.interp(excess, (0.35, 0.5, 1.0, 1.4), (1.0, 1.4, 1.4, 1.0)))
 
 
 def relative_error(answer: Answer) -> float:

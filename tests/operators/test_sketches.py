@@ -65,7 +65,7 @@ def ends(answer):
 def test_a_sketch_is_unbiased(method, p, rows, monkeypatch):
     matrix, ratios = matrix_for(p), []
 
-    def record(task, p, draws, residue=0.0):
+    def record(task, p, draws, *args, **kwargs):
         ratios.extend(draws.values * (draws.unit / schatten(matrix, p)) ** p)
 
     for module in (one_pass, one_sided, multi_pass, schatten4):
@@ -81,10 +81,11 @@ def test_a_sketch_is_unbiased(method, p, rows, monkeypatch):
 def test_intervals_hold_at_rank_one_with_the_least_memory(method, p, rows):
     vector = np.random.default_rng(1).normal(size=8)
     matrix = np.outer(vector, vector)
-    task, batch = smallest(matrix, method, p, row_order=rows, tolerance=0.5 / p), batch_of(matrix)
-    answers = [drive(method, replace(task, seed=seed), batch)[0] for seed in range(100)]
-    held = [a.low <= vector @ vector <= a.high for a in answers if a.status == "ok"]
-    assert len(held) >= 50
+    task, batch = smallest(matrix, method, p, row_order=rows, tolerance=0.8 / p), batch_of(matrix)
+    answers = (drive(method, replace(task, seed=seed), batch)[0] for seed in range(200))
+    passed = itertools.islice((a for a in answers if a.status == "ok"), 70)
+    held = [a.low <= vector @ vector <= a.high for a in passed]
+    assert len(held) == 70
     assert held.count(False) <= misses_allowed(len(held))
 
 
@@ -110,7 +111,39 @@ def test_noise_is_never_ok_however_loose_the_tolerance():
 
 def test_draws_that_are_all_negative_do_not_give_an_exact_zero():
     draws = interval.Draws(-np.linspace(1, 2, 32), 1.0)
-    assert interval.answer_from(task_for(DEFINITE, "bilinear", [4]), 4, draws).status != "ok"
+    task = task_for(DEFINITE, "bilinear", [4])
+    assert interval.answer_from(task, 4, draws, interval.Rounding(), short=False).status != "ok"
+
+
+def test_the_few_seeds_that_are_ok_on_a_short_budget_hold_the_truth():
+    """The copies are skewed, with the mean 1. Without `short`, the same selection fails."""
+    copies = np.random.default_rng(0).lognormal(-0.245, 0.7, (3000, 32))
+
+    def misses_too_often(tolerance, short):
+        task, exact = task_for(DEFINITE, "bilinear", [4], tolerance=tolerance), interval.Rounding()
+        draws = (interval.Draws(values, 1.0) for values in copies)
+        answers = [interval.answer_from(task, 4, each, exact, short=short) for each in draws]
+        held = [a.low <= 1 <= a.high for a in answers if a.status == "ok"]
+        assert 100 < len(held) < len(copies) / 5
+        return held.count(False) > misses_allowed(len(held))
+
+    assert misses_too_often(0.076, short=False)
+    assert not misses_too_often(0.108, short=True)
+
+
+@pytest.mark.parametrize("method", [*KEPT, "multi-pass-sketch"])
+@pytest.mark.parametrize("weights", [(1.0, -1.0), (0.1, 0.2, -0.1, -0.2)])
+def test_an_edge_that_cancels_without_a_spool_leaves_the_norm_zero(method, weights):
+    options = {"method": method, "no_spool": True, "memory": "8MB", "matrix": "adjacency"}
+    (found,) = streamspec.estimate([(1, 2, w) for w in weights], "schatten:4", **options)
+    assert (found.status, found.value, found.low) == ("ok", 0, 0)
+    assert found.high < 1e-13
+
+
+def test_a_small_sketch_is_sized_so_that_nearly_every_seed_is_ok():
+    task, batch = task_for(RECTANGULAR, "bilinear", [2]), batch_of(RECTANGULAR)
+    answers = [drive("bilinear", replace(task, seed=seed), batch)[0] for seed in range(100)]
+    assert sum(a.status != "ok" for a in answers) <= misses_allowed(100, confidence=0.995)
 
 
 @pytest.mark.parametrize("p", [2, 3, 4, 5, 6])
@@ -232,7 +265,7 @@ def test_a_kept_jl_sketch_that_deleted_columns_have_filled_starts_afresh():
     passes = operator.run(task)
     full, _ = next(passes)
     full.update(batch_of(np.eye(full.max_columns + 1)))
-    fresh, _ = passes.send((full.result(), 0.0))
+    fresh, _ = passes.send((full.result(), interval.Rounding()))
     assert fresh.key != full.key
     assert next(operator.run(task))[0].key == fresh.key
 

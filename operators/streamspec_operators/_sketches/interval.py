@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from streamspec.contracts import Answer, Batch, Fold, Matrix, Task
-from streamspec_operators._powers import norm_answer
+from streamspec_operators._powers import edge_stretch, norm_answer
 from streamspec_operators._sample import Sample
 from streamspec_operators._spectrum import ROUNDING_TOO_LARGE, Floats
 
@@ -25,27 +25,34 @@ class Draws:
     unit: float
 
 
-class Residue(Fold):
-    """About the most that rounding adds to the norm of a sketched matrix.
+@dataclass(frozen=True)
+class Rounding:
+    residue: float = 0.0
+    """About the most that rounding adds to the norm of a sketched matrix."""
+    least_weight: float = math.inf
 
-    A sketch that took in a huge weight and then its deletion has lost the small ones beside it.
-    """
+
+class Residue(Fold):
+    """A sketch that took in a huge weight and then its deletion lost the small ones beside it."""
 
     def __init__(self, key: Hashable | None = None) -> None:
         self.key = key
-        self._count, self._norm = 0, 0.0
+        self._count, self._norm, self._least = 0, 0.0, math.inf
 
     def update(self, batch: Batch) -> None:
         unit = largest(batch.weight)
         self._count += len(batch)
-        self._norm = math.hypot(self._norm, unit * math.sqrt(np.square(batch.weight / unit).sum()))
+        sizes = np.abs(batch.weight)
+        self._least = float(sizes.min(initial=self._least, where=sizes > 0))
+        self._norm = math.hypot(self._norm, unit * math.sqrt(np.square(sizes / unit).sum()))
 
     def merge(self, other: Self) -> None:
-        self._count += other._count
+        self._count, self._least = self._count + other._count, min(self._least, other._least)
         self._norm = math.hypot(self._norm, other._norm)
 
-    def result(self) -> float:
-        return 4 * sys.float_info.epsilon * math.sqrt(self._count) * self._norm
+    def result(self) -> Rounding:
+        residue = 4 * sys.float_info.epsilon * math.sqrt(self._count) * self._norm
+        return Rounding(residue, self._least)
 
 
 def largest(values: Floats) -> float:
@@ -63,18 +70,22 @@ def is_zero(matrix: Matrix) -> bool:
     return matrix.nnz == 0 or matrix.bounds == (0, 0)
 
 
-def answer_from(task: Task, p: int, draws: Draws, residue: float = 0.0) -> Answer:
+def answer_from(task: Task, p: int, draws: Draws, rounding: Rounding, *, short: bool) -> Answer:
+    """A sketch is `short` if the budget left it too small to be sure of meeting the tolerance."""
+    residue = rounding.residue
     if is_zero(task.matrix):
         return Answer(0.0, 0.0, 0.0)
     if not math.isfinite(draws.unit + residue + largest(draws.values)):
         return Answer(status="failed", reason="the weights sum beyond the range of floating point")
     size = largest(draws.values)
     sample = Sample.of(draws.values[:, None] / size)
-    # Near the tolerance, the runs that pass as `ok` are those whose spread came out low.
-    stretch = 1 + 1.4 / math.sqrt(sample.count)
+    stretch = 1 + 1.4 / math.sqrt(sample.count)  # Heavy tails make a spread come out low.
     below, above = (stretch * float(margin[0]) for margin in sample.margins(task.confidence))
     # The trace is not negative, and an interval wholly below 0 must not shrink to the point 0.
     mean = max(float(sample.mean[0]), 0.0)
+    if short and mean:
+        stretch = edge_stretch(task, p, below / mean, above / mean, 2 * below / mean)
+        below, above = stretch * below, stretch * above
 
     # The residue moves the norm, not its power.
     scale = draws.unit * size ** (1 / p)
@@ -82,6 +93,9 @@ def answer_from(task: Task, p: int, draws: Draws, residue: float = 0.0) -> Answe
     value, low, high = (
         scale / unit * max(x, 0) ** (1 / p) for x in (mean, mean - below, mean + above)
     )
+    # Nothing is left but rounding, and that is too small to hide any one update.
+    if p % 2 == 0 and high * unit <= residue < rounding.least_weight / 100:
+        return Answer(0.0, 0.0, 2 * residue)
     low, high = max(low - residue / unit, 0), high + residue / unit
     answer = norm_answer(task, p, value**p, value**p - low**p, high**p - value**p, unit)
 

@@ -20,7 +20,7 @@ from streamspec_operators._pieces.embedding import Ids, bucket_and_sign
 from streamspec_operators._pieces.hashing import hash_id, mix
 from streamspec_operators._powers import power_of
 from streamspec_operators._sketches import sizing
-from streamspec_operators._sketches.interval import Draws, Residue, answer_from, largest
+from streamspec_operators._sketches.interval import Draws, Residue, Rounding, answer_from, largest
 from streamspec_operators._sketches.products import random_matrices
 from streamspec_operators._spectrum import Floats
 
@@ -48,14 +48,18 @@ class MultiPassSketch(Operator):
         )
 
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
-        chains = {p: Ends(p, *_affordable(task, p), task.seed) for p in sizing.powers(task)}
-        residue = 0.0
+        shapes = {p: _affordable(task, p) for p in sizing.powers(task)}
+        chains = {p: Ends(p, *shape, task.seed) for p, shape in shapes.items()}
+        rounding = Rounding()
         while unfinished := [ends for ends in chains.values() if not ends.met]:
             steps = [ends.next_steps() for ends in unfinished]
-            residue, *vectors = yield (Residue(), *itertools.chain(*steps))
+            rounding, *vectors = yield (Residue(), *itertools.chain(*steps))
             for ends in unfinished:
                 ends.advance(vectors)
-        answers = {p: answer_from(task, p, ends.draws(), residue) for p, ends in chains.items()}
+        answers = {
+            p: answer_from(task, p, ends.draws(), rounding, short=shapes[p] != _ideal(task, p))
+            for p, ends in chains.items()
+        }
         return {stat: answers[power_of(stat)] for stat in task.stats}
 
 

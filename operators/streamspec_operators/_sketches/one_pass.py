@@ -6,11 +6,12 @@ from typing import Any
 
 from streamspec.contracts import Answer, Cost, Fold, Layout, Passes, Stat, Task
 from streamspec_operators._powers import power_of
-from streamspec_operators._sketches.interval import Draws, Residue, answer_from
+from streamspec_operators._sketches.interval import Draws, Residue, Rounding, answer_from
 from streamspec_operators._sketches.sizing import (
     Family,
     Shape,
     coarse_rank,
+    full_rank,
     memory_for,
     share,
     variance_allowed,
@@ -38,6 +39,11 @@ def shape_of(sketch: Sketch, task: Task) -> Shape:
     return sketch.family().shape(coarse_rank(task.matrix), allowed, share(task))
 
 
+def _is_short(sketch: Sketch, shape: Shape, task: Task) -> bool:
+    allowed = variance_allowed(task, sketch.p)
+    return not sketch.family().serves(shape, full_rank(task.matrix), allowed)
+
+
 def cost_of(sketches: list[Sketch], task: Task, seconds: float) -> Cost:
     families = {sketch.p: sketch.family() for sketch in sketches}
     least = memory_for(task, lambda p: families[p].least_bytes())
@@ -48,14 +54,21 @@ def cost_of(sketches: list[Sketch], task: Task, seconds: float) -> Cost:
 
 
 def one_pass(sketches: list[Sketch], task: Task) -> Passes[Mapping[Stat, Answer]]:
-    folds = [sketch.fold(shape_of(sketch, task), task) for sketch in sketches]
+    shapes = [shape_of(sketch, task) for sketch in sketches]
+    folds = [sketch.fold(shape, task) for sketch, shape in zip(sketches, shapes, strict=True)]
     linear = tuple(fold.key for fold in folds if fold.layout is Layout.UPDATES)
     if linear:
-        residue, *results = yield (Residue(key=linear), *folds)
+        rounding, *results = yield (Residue(key=linear), *folds)
     else:
-        residue, results = 0.0, (yield tuple(folds))
+        rounding, results = Rounding(), (yield tuple(folds))
     answers = {
-        sketch.p: answer_from(task, sketch.p, sketch.draws(result, task), residue)
-        for sketch, result in zip(sketches, results, strict=True)
+        sketch.p: answer_from(
+            task,
+            sketch.p,
+            sketch.draws(result, task),
+            rounding,
+            short=_is_short(sketch, shape, task),
+        )
+        for sketch, shape, result in zip(sketches, shapes, results, strict=True)
     }
     return {stat: answers[power_of(stat)] for stat in task.stats}

@@ -95,9 +95,10 @@ class JohnsonLindenstrauss:
                 width, 2 * FEWEST_COPIES, seed=task.seed, max_columns=room(width)
             )
             fold.key = "jl", width, room(width), task.seed, self._rebuilds
-            result, residue = yield fold, Residue(key=("residue", fold.key))
+            result, rounding = yield fold, Residue(key=("residue", fold.key))
             if result is not None:
-                answer = answer_from(task, 4, _draws(result[1]), residue)
+                short = width < _ideal_width(task)
+                answer = answer_from(task, 4, _draws(result[1]), rounding, short=short)
                 return dict.fromkeys(task.stats, answer)
             self._rebuilds += 1
         return dict.fromkeys(task.stats, Answer(status="failed", reason=_TOO_MANY_COLUMNS))

@@ -25,7 +25,7 @@ from streamspec.contracts import (
 from streamspec_operators._pieces.embedding import Ids
 from streamspec_operators._pieces.hashing import hash_id
 from streamspec_operators._powers import refuse_without_rows
-from streamspec_operators._sketches.interval import Draws, answer_from, largest, unit_of
+from streamspec_operators._sketches.interval import Draws, Rounding, answer_from, largest, unit_of
 from streamspec_operators._sketches.products import Starts, random_matrices, row_starts
 from streamspec_operators._sketches.sizing import (
     FEWEST_COPIES,
@@ -62,7 +62,8 @@ class Schatten4(Operator):
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
         groups = min(_groups_needed(task), (share(task) - _OVERHEAD) // _GROUP_BYTES)
         draws = yield SignedGram(groups, task.seed, unit_of(task.matrix))
-        return dict.fromkeys(task.stats, answer_from(task, 4, draws))
+        answer = answer_from(task, 4, draws, Rounding(), short=groups < _groups_needed(task))
+        return dict.fromkeys(task.stats, answer)
 
 
 def _groups_needed(task: Task) -> int:
@@ -89,8 +90,7 @@ class SignedGram(Fold):
 
     def result(self) -> Draws:
         size = largest(self._sums)
-        self._sums /= size
-        squares = np.einsum("ij,ij->i", self._sums, self._sums)
+        squares = np.einsum("ij,ij->i", self._sums, self._sums) / size / size
         return Draws(squares / _LANES, self._unit * math.sqrt(size))
 
 

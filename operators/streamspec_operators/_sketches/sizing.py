@@ -23,6 +23,7 @@ WIDTH_STEP = 8
 _LARGEST_POWER = 48  # Beyond it, a product of p sketches may overflow.
 _WIDEST = 1 << 32
 _DENSE_IN_FULL = 16 << 20
+_SMALL = 4 << 20
 
 
 def refuse(task: Task) -> str | None:
@@ -54,10 +55,14 @@ def memory_for(task: Task, need: Callable[[int], float]) -> int:
     return round_up(max(map(need, powers(task))) * len(powers(task)))
 
 
+def full_rank(matrix: Matrix) -> int:
+    return max(min(matrix.rows, matrix.cols), 1)
+
+
 def coarse_rank(matrix: Matrix) -> int:
     """A bound on the rank: a power of 16, and at least 65,536."""
     rank = 1 << 16
-    while rank < min(matrix.rows, matrix.cols):
+    while rank < full_rank(matrix):
         rank *= 16
     return rank
 
@@ -78,6 +83,10 @@ def chain_variance(length: int, width: int, rank: int) -> float:
 
 def least_width(narrowest: int, suffices: Callable[[int], bool]) -> int:
     widths = range(-(-narrowest // WIDTH_STEP) * WIDTH_STEP, _WIDEST, WIDTH_STEP)
+    end = 1  # Most answers are small, so look there first.
+    while end < len(widths) and not suffices(widths[end - 1]):
+        end *= 4
+    widths = widths[:end]
     return widths[min(bisect_left(widths, True, key=suffices), len(widths) - 1)]
 
 
@@ -106,12 +115,10 @@ class Family:
 
     def enough_bytes(self, matrix: Matrix, allowed: float) -> int:
         """The budget whose shape serves a matrix of this very size, not just of its coarse one."""
-        rank, coarse = max(min(matrix.rows, matrix.cols), 1), coarse_rank(matrix)
+        rank, coarse = full_rank(matrix), coarse_rank(matrix)
         budget = round_up(self._budget_for(self._ideal(rank, allowed)))
         most = self._budget_for(self._ideal(coarse, allowed))
-        while budget < most and not self._serves(
-            self.shape(coarse, allowed, budget), rank, allowed
-        ):
+        while budget < most and not self.serves(self.shape(coarse, allowed, budget), rank, allowed):
             budget *= 2
         return budget
 
@@ -119,22 +126,25 @@ class Family:
         """The smallest that serves any matrix; else the widest that serves one of low rank."""
         if self.dense:
             budget = max(budget // 4, min(budget, _DENSE_IN_FULL))
+        # One that only just serves misses the tolerance for about one seed in seven.
+        if self.nbytes(ample := self._ideal(rank, allowed / 2)) <= min(budget, _SMALL):
+            return ample
         if self.nbytes(ideal := self._ideal(rank, allowed)) <= budget:
             return ideal
         filled = [self._filling(copies, budget) for copies in self._counts()]
         for shape in filled:
-            if self.nbytes(shape) <= budget and self._serves(shape, 1, allowed):
+            if self.nbytes(shape) <= budget and self.serves(shape, 1, allowed):
                 return shape
         return filled[0]
 
-    def _serves(self, shape: Shape, rank: int, allowed: float) -> bool:
+    def serves(self, shape: Shape, rank: int, allowed: float) -> bool:
         worst = max(self.variance(shape.width, 1), self.variance(shape.width, rank))
         return worst <= allowed * (shape.copies - SPARE_COPIES)
 
     def _ideal(self, rank: int, allowed: float) -> Shape:
         def serving(copies: int) -> Shape:
             def suffices(width: int) -> bool:
-                return self._serves(Shape(copies, width), rank, allowed)
+                return self.serves(Shape(copies, width), rank, allowed)
 
             return Shape(copies, least_width(self.narrowest, suffices))
 

@@ -17,6 +17,13 @@ OPERATORS = {
     "multi-pass-sketch": MultiPassSketch,
     "schatten4": Schatten4,
 }
+LIGHT_BLOCKS = [(120, 120), (400, 15)]
+
+
+def beside_a_light_block(shape):
+    """A matrix and its singular values. The block's rows are light, and no column is a hub."""
+    block, values = np.full(shape, 54 / np.sqrt(np.prod(shape))), np.full(20_000, 10.0)
+    return sparse.block_diag([sparse.diags_array(values), block], "csr"), np.append(values, 54)
 
 
 def batch_of(matrix):

@@ -45,13 +45,13 @@ def test_the_sums_of_a_normalised_laplacian_share_two_passes():
         assert covers(estimate, values)
 
 
-@pytest.mark.parametrize("stat", ["logdet", "trace-inverse"])
-def test_intervals_hold_the_truth_on_a_diagonally_dominant_matrix(stat):
+def test_intervals_hold_the_truth_on_a_diagonally_dominant_matrix():
     matrix = dominant(1500, 1)
     values = spectrum(matrix.toarray())
-    runs = [series(matrix, stat, tolerance=0.02, seed=seed)[0] for seed in range(25)]
-    assert all(e.status == "ok" for e in runs)
-    assert sum(not covers(e, values) for e in runs) <= misses_allowed(len(runs))
+    both = [series(matrix, "logdet", "trace-inverse", tolerance=0.02, seed=s) for s in range(25)]
+    for runs in zip(*both, strict=True):
+        assert all(e.status == "ok" for e in runs)
+        assert sum(not covers(e, values) for e in runs) <= misses_allowed(len(runs))
 
 
 def test_the_interval_covers_a_series_that_was_cut_short():

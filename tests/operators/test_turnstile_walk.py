@@ -11,6 +11,7 @@ from streamspec_operators._turnstile_walk.room import Room
 from streamspec_operators._turnstile_walk.walks import _cycles
 from streamspec_operators._walk.paths import Walks
 from streamspec_operators._walk.survey import Reading
+from tests.operators.sketching import LIGHT_BLOCKS, beside_a_light_block
 from tests.reference import dense_view, holds, misses_allowed, random_updates, spectrum
 
 SPREAD = np.uint64(2**44 + 1)
@@ -161,6 +162,14 @@ def test_a_round_takes_no_more_passes_than_the_paper(p):
     answer, passes = solve(array, p, tolerance=0.1)
     assert answer.status == "ok"
     assert passes == TurnstileWalk.cost(task_for(array, [p], turnstile(array))).passes <= p / 2 + 3
+
+
+@pytest.mark.parametrize("shape", LIGHT_BLOCKS)
+def test_a_dense_block_of_light_entries_is_not_silently_missed(shape):
+    array, values = beside_a_light_block(shape)
+    options = {"memory": 30_000_000, "max_passes": 8}
+    answers = [solve(array, 6, entries_of(array), seed=s, **options)[0] for s in range(4)]
+    assert sum(not covers(a, np.linalg.norm(values, 6)) for a in answers) <= misses_allowed(4)
 
 
 def test_a_hub_whose_neighbours_do_not_fit_leaves_no_upper_bound():

@@ -14,6 +14,7 @@ from streamspec_operators._pieces.row_sampler import RowSampler
 from streamspec_operators._pieces.rows import Rows
 from streamspec_operators._walk.paths import Walks
 from streamspec_operators._walk.survey import Reading
+from tests.operators.sketching import LIGHT_BLOCKS, beside_a_light_block
 from tests.reference import (
     FALSE_ALARM_RATE,
     ScriptedSource,
@@ -180,6 +181,16 @@ def test_a_hub_whose_rows_get_no_seed_is_found(symmetric):
         assert hurried.status == "unconverged"
 
 
+@pytest.mark.parametrize("shape", LIGHT_BLOCKS)
+def test_a_dense_block_of_light_entries_is_found(shape):
+    matrix, values = beside_a_light_block(shape)
+    runs = [walk(matrix, 6, tolerance=0.03, seed=seed)[0] for seed in range(4)]
+    assert all(e.status == "ok" for e in runs)
+    assert sum(not holds(e, values) for e in runs) <= misses_allowed(len(runs))
+    (hurried,) = walk(matrix, 6, tolerance=0.03, max_passes=2)
+    assert (hurried.status, hurried.high) == ("unconverged", None)
+
+
 def test_intervals_hold_the_truth_within_a_small_memory():
     rng = np.random.default_rng(0)
     matrix = sp.random_array((1200, 900), density=0.004, rng=rng, data_sampler=rng.standard_normal)
@@ -190,6 +201,8 @@ def test_intervals_hold_the_truth_within_a_small_memory():
 
 
 def test_intervals_hold_the_truth_on_the_internet_graph(data):
-    path = data / "graphs" / "as20000102.txt"
-    runs = [walk(path, 6, matrix="adjacency", tolerance=0.03, seed=seed)[0] for seed in range(12)]
+    ends = np.loadtxt(data / "graphs" / "as20000102.txt", dtype=np.int32)
+    half = sp.csr_array((np.ones(len(ends)), tuple(ends.T)))
+    matrix = (half + half.T).sign()
+    runs = [walk(matrix, 6, tolerance=0.03, seed=seed)[0] for seed in range(12)]
     assert sum(not e.low <= 50.20823314 <= e.high for e in runs) <= misses_allowed(len(runs))

@@ -13,6 +13,7 @@ from streamspec_operators._turnstile_walk.blocks import Net
 from streamspec_operators._turnstile_walk.lines import Both
 from streamspec_operators._turnstile_walk.room import Room
 from streamspec_operators._walk.hubs import Hubs
+from streamspec_operators._walk.overlaps import Overlaps
 from streamspec_operators._walk.paths import NoRoom
 from streamspec_operators._walk.survey import Sums
 
@@ -65,7 +66,7 @@ def draw_candidates(room: Room, size: int, number: int) -> Passes[tuple[RowSampl
 
 def choose_seeds(room: Room, rows: RowSample, columns: RowSample, size: int, number: int) -> Seeds:
     """Thins the candidates to `size`, now that their weights are known exactly."""
-    p = room.p
+    p, task = room.p, room.task
     unit = float(max(rows.rows.norms.max(), columns.rows.norms.max(initial=0)))
     sums = Sums(
         np.empty(0),
@@ -74,19 +75,28 @@ def choose_seeds(room: Room, rows: RowSample, columns: RowSample, size: int, num
         squares=(cascaded_norm(rows, 2)[0] / unit) ** 2,
     )
     hubs = Hubs.find(p, columns, sums, unit)
-    sampler = RowSampler(size, seed=room.task.seed, purpose=f"turnstile {number}")
-    sampler.add(rows.rows, hubs.log_weights(rows.rows) - np.log(rows.probabilities))
-    thinned = sampler.result()
-    kept = np.searchsorted(rows.rows.ids, thinned.rows.ids)
-    chances = thinned.probabilities * rows.probabilities[kept]
+    sample = _thinned(rows, hubs, size, task.seed, f"turnstile {number}")
+    overlaps = Overlaps.sampled(rows, sums.rows, unit)
+    hubs = hubs.with_blocks(overlaps, sample, task.tolerance, max(map(abs, task.matrix.bounds)))
+    if hubs.blocks:
+        sample = _thinned(rows, hubs, size, task.seed, f"turnstile blocks {number}")
+    chances = sample.probabilities
 
     # One time in twenty, a sample misses three rows at its threshold.
     threshold = max(rows.log_threshold, columns.log_threshold)
-    hidden = 3 * math.exp(min(threshold - p * math.log(unit), 100))
-    net = Net.of(rows, columns, thinned.log_threshold + p * math.log(unit))
-    sample = RowSample(thinned.rows, chances, thinned.log_threshold)
+    hidden = hubs.hidden + 3 * math.exp(min(threshold - p * math.log(unit), 100))
+    net = Net.of(rows, columns, sample.log_threshold + p * math.log(unit))
     # Rounded, so that equal rows get equal numbers of walks whatever the order of their updates.
     weights = hubs.weights(sample.rows).astype(np.float32).astype(np.float64)
     pulls = hubs.pulls(sample.rows) / chances
     short, error = hubs.total - float(pulls.sum()), math.sqrt((1 - chances) @ pulls**2)
     return Seeds(sample, weights, unit, hidden, net, short, error)
+
+
+def _thinned(rows: RowSample, hubs: Hubs, size: int, seed: int, purpose: str) -> RowSample:
+    sampler = RowSampler(size, seed=seed, purpose=purpose)
+    sampler.add(rows.rows, hubs.log_weights(rows.rows) - np.log(rows.probabilities))
+    thinned = sampler.result()
+    kept = np.searchsorted(rows.rows.ids, thinned.rows.ids)
+    chances = thinned.probabilities * rows.probabilities[kept]
+    return RowSample(thinned.rows, chances, thinned.log_threshold)

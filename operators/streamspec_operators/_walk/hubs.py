@@ -7,14 +7,15 @@ tested against it, and drawn again with the pull added to their weights.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamspec_operators._pieces.row_sampler import RowSample
 from streamspec_operators._pieces.rows import Ids, Rows
 from streamspec_operators._spectrum import Floats
-from streamspec_operators._walk.survey import Sums, bucket_of
+from streamspec_operators._walk.overlaps import Overlaps
+from streamspec_operators._walk.survey import Sums, look_up
 
 _HEAVY = 4  # A hub's squared length is at least this many times that of the average row.
 _DEVIATIONS = 6  # How far a bucket must stand out to be taken for a hub.
@@ -35,6 +36,9 @@ class Hubs:
     squares: float
     hidden: float = 0.0
     """What a hub could add that is too small to be told from the other columns in its bucket."""
+    blocks: Overlaps | None = None
+    """Dense blocks that need seeds of their own. Their rows get `for_blocks` of weight in all."""
+    for_blocks: float = 0.0
 
     @staticmethod
     def find(p: int, seeds: RowSample, sums: Sums, bound: float) -> "Hubs":
@@ -60,15 +64,27 @@ class Hubs:
     def pulls(self, rows: Rows) -> Floats:
         if len(self.keys) == 0 or len(rows) == 0:
             return np.zeros(len(rows))
-        keys = bucket_of(rows.cols, self.buckets) if self.buckets else rows.cols
-        at = np.searchsorted(self.keys[:-1], keys)
-        pulls = np.square(rows.values / self.unit) * self.rates[at] * (self.keys[at] == keys)
+        at, found = look_up(self.keys, self.buckets, rows.cols)
+        pulls = np.square(rows.values / self.unit) * self.rates[at] * found
         return np.add.reduceat(pulls, rows.starts[:-1])
 
     def weights(self, rows: Rows) -> Floats:
         """‖row‖ᵖ, the pull, and a share by ‖row‖² for hubs that are too many to be listed."""
         norms = rows.norms / self.unit
-        return norms**self.p + self.pulls(rows) + norms**2 * (self.total / self.squares / 2)
+        weights = norms**self.p + self.pulls(rows) + norms**2 * (self.total / self.squares / 2)
+        if self.blocks:
+            weights += self.for_blocks * self.blocks.shares(rows, self.p)
+        return weights
+
+    def with_blocks(
+        self, overlaps: Overlaps, seeds: RowSample, tolerance: float, bound: float
+    ) -> "Hubs":
+        """Blocks that the seeds miss get up to half of the weight, or a margin if that is cheap."""
+        blocks, known = overlaps.misjudged(seeds), self._at_least(seeds)
+        worth = blocks.worth(self.p, bound)
+        if worth <= self.p * tolerance * known / 2:
+            return replace(self, hidden=self.hidden + worth)
+        return replace(self, blocks=blocks, for_blocks=min(4 * worth, known))
 
     def log_weights(self, rows: Rows) -> Floats:
         with np.errstate(divide="ignore"):
@@ -78,10 +94,13 @@ class Hubs:
         """How much pull the seeds clearly lack, and whether hubs alone may exceed the tolerance."""
         terms = self.pulls(seeds.rows) / seeds.probabilities
         short, error = self.total - terms.sum(), math.sqrt((1 - seeds.probabilities) @ terms**2)
-        rows_alone = float(np.sum((seeds.rows.norms / self.unit) ** self.p / seeds.probabilities))
-        # Both sums are lower bounds on the trace.
-        grave = max(short, error) > self.p * tolerance * max(self.total, rows_alone)
-        return max(float(short) - 2 * error, 0), bool(grave)
+        grave = max(short, error) > self.p * tolerance * self._at_least(seeds)
+        return max(float(short) - 2 * error, 0), bool(grave or self.blocks)
+
+    def _at_least(self, seeds: RowSample) -> float:
+        """The hubs and the rows each give a lower bound on the trace."""
+        rows_alone = np.sum((seeds.rows.norms / self.unit) ** self.p / seeds.probabilities)
+        return max(self.total, float(rows_alone))
 
 
 def unseen_clusters(seeds: RowSample, p: int, unit: float, bound: float) -> float:

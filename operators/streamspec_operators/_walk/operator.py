@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from streamspec.contracts import Answer, Cost, Matrix, Operator, Passes, Stat, Task
+from streamspec.contracts import Answer, Cost, Operator, Passes, Stat, Task
 from streamspec_operators._pieces.hashing import hash_key
 from streamspec_operators._pieces.row_sampler import RowSample
 from streamspec_operators._powers import (
+    edge_stretch,
     norm_answer,
     power_of,
     refuse_powers,
@@ -15,6 +16,7 @@ from streamspec_operators._powers import (
     relative_error,
 )
 from streamspec_operators._walk.hubs import Hubs, unseen_clusters
+from streamspec_operators._walk.overlaps import Overlaps
 from streamspec_operators._walk.paths import NoRoom, Walks, steps_for
 from streamspec_operators._walk.room import Room, memory_for
 from streamspec_operators._walk.survey import Reading, Survey
@@ -24,8 +26,8 @@ from streamspec_operators._walk.together import together
 _LARGEST_POWER = 32  # Beyond it, the variance defeats any budget and its own estimate overflows.
 _NO_ROOM = "the rows that the walks reach do not fit in memory; raise --memory"
 _HUBS = (
-    "heavy columns (hubs) may hold cycles that the seeds miss; raise --memory or --max-passes, "
-    "or use --method lanczos"
+    "heavy columns (hubs) or dense blocks may hold cycles that the seeds miss; raise --memory or "
+    "--max-passes, or use --method lanczos"
 )
 
 
@@ -46,7 +48,7 @@ class Walk(Operator):
         # Rounds can make up for memory.
         size = max(_first_size(p, task.tolerance) for p in powers)
         size //= min(max(task.max_passes // passes, 1), 8)
-        copies = len(powers) * (1 if matrix.symmetric else 8 / 7)
+        copies = len(powers) * 8 / 7
         return Cost(
             memory=math.ceil(copies * memory_for(matrix)),
             passes=passes,
@@ -63,12 +65,15 @@ class Walk(Operator):
 def _norm(task: Task, p: int) -> Passes[Answer]:
     matrix, steps = task.matrix, steps_for(p)
     bound = max(-matrix.bounds[0], matrix.bounds[1]) or 1.0
-    buckets = 0 if p == 2 else _buckets(matrix, task.memory)
+    buckets = 0 if p == 2 else _buckets(task.memory)
     room = Room.within(task.memory - 32 * buckets, matrix)
     size = 1 if p == 2 else min(_first_size(p, task.tolerance), room.walks)
 
     seeds, sums = yield Survey(
-        room.sampler(size, p, task.seed, f"walk {p}"), Reading(bound), buckets=buckets
+        room.sampler(size, p, task.seed, f"walk {p}"),
+        Reading(bound),
+        buckets=buckets,
+        symmetric=matrix.symmetric,
     )
     if p == 2 or sums.largest_norm == 0:
         return norm_answer(task, p, sums.squares, 0, 0, bound)
@@ -77,7 +82,9 @@ def _norm(task: Task, p: int) -> Passes[Answer]:
     if reason := room.refuse(sums.longest):
         return replace(answer, reason=reason)
     hubs, passes, tally = Hubs.find(p, seeds, sums, bound), task.max_passes - 1, Tally()
-    del sums
+    overlaps = Overlaps.surveyed(sums, matrix.cols, bound)
+    hubs = hubs.with_blocks(overlaps, seeds, task.tolerance, bound)
+    del sums, overlaps
     missed, grave = hubs.neglect(seeds, task.tolerance)
     if grave and passes > steps:
         seeds = None
@@ -100,6 +107,9 @@ def _norm(task: Task, p: int) -> Passes[Answer]:
             break
         below, above = tally.margins(task.confidence)
         above += unseen * size / tally.size
+        if passes <= steps and tally.size < _first_size(p, task.tolerance) and tally.mean > 0:
+            stretch = edge_stretch(task, p, below / tally.mean, above / tally.mean)
+            below, above = stretch * below, stretch * above
         answer = norm_answer(task, p, tally.mean, below, above + hubs.hidden, hubs.unit)
         # An odd power that only bounds the norm from below may well be 0. It gets one round.
         excess = 0.0 if answer.high is None else relative_error(answer) / task.tolerance
@@ -130,6 +140,6 @@ def _first_size(p: int, tolerance: float) -> int:
     return max(math.ceil(0.7 * max(p / 8, 1) / tolerance**2), 1000)
 
 
-def _buckets(matrix: Matrix, memory: int) -> int:
-    """For the columns' masses. They and the hubs found in them take up to an eighth of memory."""
-    return 0 if matrix.symmetric else 1 << min(max((memory // 256).bit_length() - 1, 1), 16)
+def _buckets(memory: int) -> int:
+    """For the columns' sums. They and the hubs found in them take up to an eighth of memory."""
+    return 1 << min(max((memory // 256).bit_length() - 1, 1), 16)

@@ -1,14 +1,15 @@
 """The first pass of a round: it draws the seeds and takes the sums that need no sampling."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Fold, Layout, kernel
 from streamspec_operators._pieces.row_sampler import RowSample, RowSampler
-from streamspec_operators._pieces.rows import Ids, Rows
+from streamspec_operators._pieces.rows import Ids, Ints, Rows
 from streamspec_operators._spectrum import Floats
 from streamspec_operators._walk.index import SPREAD
 
@@ -39,6 +40,8 @@ class Sums:
 
     columns: Floats
     """Squared lengths of the columns, summed in buckets by `bucket_of`."""
+    overlaps: Floats = field(default_factory=lambda: np.zeros(0))
+    """Likewise Σᵢ |A[i, j]|·‖row i‖₁ for each column j."""
     rows: int = 0
     longest: int = 0
     largest_norm: float = 0.0
@@ -59,10 +62,12 @@ class Survey(Fold):
         *,
         trace: bool = False,
         buckets: int = 0,
+        symmetric: bool = False,
         weigh: Callable[[Rows], Floats] | None = None,
     ) -> None:
         self._sampler, self._reading, self._trace, self._weigh = sampler, reading, trace, weigh
-        self._sums = Sums(np.zeros(buckets))
+        # The heavy columns of a symmetric matrix are known from its rows.
+        self._sums = Sums(np.zeros(0 if symmetric else buckets), np.zeros(buckets))
 
     def update(self, batch: Batch) -> None:
         sums, unit = self._sums, self._reading.unit
@@ -74,14 +79,16 @@ class Survey(Fold):
         sums.squares += float(np.square(rows.norms / unit).sum())
         if self._trace:
             sums.trace += float((batch.weight[batch.src == batch.dst] / unit).sum())
-        if len(sums.columns):
-            _add_squares(sums.columns, _shift(len(sums.columns)), rows.cols, rows.values, unit)
+        if buckets := len(sums.overlaps):
+            entries = rows.starts, rows.cols, rows.values
+            _add_to_columns(sums.columns, sums.overlaps, _shift(buckets), *entries, unit)
 
     def merge(self, other: Self) -> None:
         self._sampler.merge(other._sampler)
         mine, theirs = self._sums, other._sums
         self._sums = Sums(
             mine.columns + theirs.columns,
+            mine.overlaps + theirs.overlaps,
             mine.rows + theirs.rows,
             max(mine.longest, theirs.longest),
             max(mine.largest_norm, theirs.largest_norm),
@@ -98,12 +105,34 @@ def bucket_of(cols: Ids, buckets: int) -> Ids:
     return (cols * SPREAD) >> _shift(buckets)
 
 
+def look_up(keys: Ids, buckets: int, cols: Ids) -> tuple[Ints, NDArray[np.bool_]]:
+    """Where each column is among `keys`, which are buckets if there are any, and whether it is."""
+    wanted = bucket_of(cols, buckets) if buckets else cols
+    at = np.searchsorted(keys[:-1], wanted)
+    return at, keys[at] == wanted
+
+
 def _shift(buckets: int) -> np.uint64:
     return np.uint64(65 - buckets.bit_length())
 
 
 @kernel
-def _add_squares(buckets: Floats, shift: np.uint64, cols: Ids, values: Floats, unit: float) -> None:
-    scale = 1 / unit
-    for at in range(len(cols)):
-        buckets[(cols[at] * SPREAD) >> shift] += (values[at] * scale) ** 2
+def _add_to_columns(
+    squares: Floats,
+    overlaps: Floats,
+    shift: np.uint64,
+    starts: Ints,
+    cols: Ids,
+    values: Floats,
+    unit: float,
+) -> None:
+    for row in range(len(starts) - 1):
+        total = 0.0
+        for at in range(starts[row], starts[row + 1]):
+            total += abs(values[at])
+        total /= unit
+        for at in range(starts[row], starts[row + 1]):
+            bucket, size = (cols[at] * SPREAD) >> shift, abs(values[at]) / unit
+            overlaps[bucket] += size * total
+            if len(squares):
+                squares[bucket] += size * size

@@ -1,19 +1,22 @@
 """The dense matrix in one pass, then LAPACK. The interval is for rounding alone."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy  # Its subpackages load on first use, which few jobs come to.
 
 from streamspec.contracts import Answer, Batch, Cost, Fold, Layout, Operator, Passes, Stat, Task
+from streamspec_operators._known_spectrum import KnownSpectrum
 from streamspec_operators._spectrum import (
     NEGLIGIBLE,
     NOT_POSITIVE_DEFINITE,
     ROUNDING_TOO_LARGE,
     SINGULAR,
+    SPECTRAL_STATS,
     Floats,
     known_undefined,
     padding,
@@ -45,7 +48,7 @@ class Dense(Fold):
 class Exact(Operator):
     """Dense eigenvalues or singular values by LAPACK, for small matrices."""
 
-    stats = frozenset({"schatten", "logdet", "density", "trace-inverse", "estrada"})
+    stats = SPECTRAL_STATS
     indexed = True
 
     @classmethod
@@ -72,13 +75,17 @@ class DenseSpectrum:
     def answer(self, stat: Stat) -> Answer:
         if undefined := known_undefined(stat, self._matrix):
             return undefined
-        if stat.name == "schatten":
-            return self._schatten(*stat.arguments)
-        if stat.name == "trace-inverse":
-            return self._trace_inverse(shift_of(stat))
-        if stat.name == "estrada":
-            return self._sum(np.exp, self._blur(self._values))
-        return self._logdet(shift_of(stat)) if stat.name == "logdet" else self._density()
+        if stat.name == "logdet":
+            return self._logdet(shift_of(stat))
+        if stat.name == "pseudo-logdet":
+            return self._pseudo_logdet()
+        if stat.name == "triangles":
+            return self._triangles()
+        return self._density() if stat.name == "density" else self._known.answer(stat)
+
+    @cached_property
+    def _known(self) -> KnownSpectrum:
+        return KnownSpectrum(self._values, self._blur(self._values), self._matrix, self._tolerance)
 
     @cached_property
     def _values(self) -> Floats:
@@ -91,17 +98,27 @@ class DenseSpectrum:
         steps = 8 + self._matrix.roundoff + math.sqrt(max(self._dense.shape))
         return 4 * _EPSILON * steps * float(np.abs(values).max(initial=0))
 
-    def _schatten(self, p: float) -> Answer:
-        sizes, blur = np.abs(self._values), self._blur(self._values)
-        if blur == 0:
-            return Answer(0.0, 0.0, 0.0)
-        largest = sizes.max() + blur
-        with np.errstate(over="ignore", invalid="ignore"):
-            value, low, high = (
-                largest * np.sum((np.maximum(sizes + moved, 0) / largest) ** p) ** (1 / p)
-                for moved in (0, -blur, blur)
-            )
-            return self._judged(Answer(value, low, high), (high - low) / 2, value)
+    def _pseudo_logdet(self) -> Answer:
+        """A graph's components give the nullity, which rounding may otherwise get wrong."""
+        answer = self._known.answer(Stat("", "pseudo-logdet", ()))
+        if self._matrix.view.endswith("laplacian") and np.triu(self._dense, 1).max(initial=0) <= 0:
+            zeros = np.count_nonzero(self._values <= self._blur(self._values))
+            edges = scipy.sparse.csr_array(self._dense)
+            if len(self._dense) and zeros > scipy.sparse.csgraph.connected_components(edges, directed=False)[0]:
+                return Answer(answer.value, status="unconverged", reason=ROUNDING_TOO_LARGE)
+        return answer
+
+    def _triangles(self) -> Answer:
+        edges = scipy.sparse.csr_array(self._dense)
+        edges.setdiag(0)
+        if (scales := self._matrix.scales) is not None:
+            roots = scipy.sparse.diags_array(np.divide(1, scales, np.zeros_like(scales), where=scales > 0))
+            edges = scipy.sparse.csr_array(roots @ edges @ roots)
+        if self._matrix.view.endswith("laplacian"):
+            edges = -edges
+        value, size = (float((part * (part @ part.toarray())).sum()) / 6 for part in (edges, abs(edges)))
+        error = 4 * _EPSILON * (8 + self._matrix.roundoff + len(self._dense)) * size
+        return self._judged(Answer(value, value - error, value + error), error, size)
 
     def _logdet(self, shift: float) -> Answer:
         values = self._values + shift
@@ -126,25 +143,6 @@ class DenseSpectrum:
         slack = 8 * _EPSILON * size
         answer = Answer(value, low - slack, high + slack)
         return self._judged(answer, (high - low) / 2, max(size, NEGLIGIBLE * len(values)))
-
-    def _trace_inverse(self, shift: float) -> Answer:
-        blur, floor = (
-            self._blur(self._values) + _EPSILON * abs(shift),
-            self._matrix.bounds[0] + shift,
-        )
-        lowest = self._values.min(initial=np.inf) + shift
-        if lowest <= blur and floor <= 0:
-            return SINGULAR if lowest >= -blur else NOT_POSITIVE_DEFINITE
-        return self._sum(lambda x: 1 / np.maximum(x + shift, floor), blur)
-
-    def _sum(self, monotone: Callable[[Floats], Floats], blur: float) -> Answer:
-        of_zeros = self._zeros * monotone(np.zeros(1))[0] if self._zeros else 0.0
-        with np.errstate(over="ignore", invalid="ignore"):
-            value, *ends = (
-                of_zeros + monotone(self._values + moved).sum() for moved in (0, -blur, blur)
-            )
-            low, high = min(ends) * (1 - 8 * _EPSILON), max(ends) * (1 + 8 * _EPSILON)
-            return self._judged(Answer(value, low, high), (high - low) / 2, value)
 
     def _density(self) -> Answer:
         values, blur = self._values, self._blur(self._values)

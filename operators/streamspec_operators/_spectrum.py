@@ -1,5 +1,7 @@
 """What every method must agree on about a matrix's spectrum."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,6 +22,15 @@ SINGULAR = Answer(
     status="undefined",
     reason="the matrix is singular, at least to working precision; try a shift, as in logdet:1",
 )
+NOT_SEMIDEFINITE = Answer(status="undefined", reason="the matrix has a negative eigenvalue")
+_AT_AN_END = 1e-10
+_OF_SYMMETRIC = frozenset(
+    {"logdet", "pseudo-logdet", "trace-inverse", "entropy", "triangles", "function"}
+    | {"estrada", "log-estrada", "heat-trace"}
+)
+SPECTRAL_STATS = _OF_SYMMETRIC | frozenset(
+    {"schatten", "density", "svd-entropy", "ky-fan", "stable-rank", "eigencount"}
+)
 
 
 def live_size(matrix: Matrix) -> int:
@@ -38,11 +49,72 @@ def shift_of(stat: Stat) -> float:
 
 def known_undefined(stat: Stat, matrix: Matrix) -> Answer | None:
     """The answer, if the statistic can be seen to have no value without a pass."""
-    if stat.name == "density" and min(matrix.rows, matrix.cols) == 0:
+    if stat.name in ("density", "log-estrada") and min(matrix.rows, matrix.cols) == 0:
         return Answer(status="undefined", reason="the matrix has no rows")
-    if stat.name in ("logdet", "trace-inverse", "estrada"):
-        if not matrix.symmetric:
-            return Answer(status="undefined", reason="the matrix is not symmetric")
-        if stat.name != "estrada" and matrix.singular and shift_of(stat) <= 0:
-            return SINGULAR if shift_of(stat) == 0 else NOT_POSITIVE_DEFINITE
+    if stat.name in _OF_SYMMETRIC and not matrix.symmetric:
+        return Answer(status="undefined", reason="the matrix is not symmetric")
+    if stat.name in ("logdet", "trace-inverse") and matrix.singular and shift_of(stat) <= 0:
+        return SINGULAR if shift_of(stat) == 0 else NOT_POSITIVE_DEFINITE
+    if stat.name in ("entropy", "svd-entropy", "stable-rank") and matrix.bounds == (0, 0):
+        return Answer(status="undefined", reason="the matrix is zero")
+    if stat.name == "triangles" and lacks_scales(matrix):
+        return Answer(status="undefined", reason="the view hides them; use --matrix adjacency")
     return None
+
+
+def lacks_scales(matrix: Matrix) -> bool:
+    return matrix.view.startswith("normalized") and matrix.scales is None
+
+
+def exponent_of(stat: Stat) -> float:
+    """The t of tr exp(t·M)."""
+    return -stat.arguments[0] if stat.name == "heat-trace" else 1.0
+
+
+def from_logarithms(stat: Stat, value: float, low: float, high: float) -> tuple[Answer, float]:
+    """The answer for tr exp(t·M) and its relative error, from its logarithm."""
+    if stat.name == "log-estrada":
+        return Answer(value, low, high), (high - low) / 2 / max(abs(value), 1)
+    with np.errstate(over="ignore"):
+        error = float(np.exp(high - value) - np.exp(low - value)) / 2
+        plain = np.exp([value, low, high])
+    if np.isinf(plain[0]):
+        cure = "; log-estrada gives its logarithm" if stat.name == "estrada" else ""
+        reason = f"the value, about 10^{value / np.log(10):.6g}, is beyond floating point{cure}"
+        return Answer(status="failed", reason=reason), 0.0 if np.isinf(plain[1]) else error
+    return Answer(plain[0], np.nextafter(plain[1], 0), np.nextafter(plain[2], np.inf)), error
+
+
+def counted_range(stat: Stat, norm: float) -> tuple[float, float]:
+    """The ends of `eigencount`, moved out so that rounding cannot lose an eigenvalue at one."""
+    return stat.arguments[0] - _AT_AN_END * norm, stat.arguments[1] + _AT_AN_END * norm
+
+
+class FunctionError(Exception):
+    """A user's function raised. That fails its own statistic and no other."""
+
+
+def evaluate(stat: Stat, points: Floats) -> Floats:
+    """A user's function, written for arrays or for single numbers. NaN outside its domain."""
+    function = stat.function
+    assert function is not None
+
+    def at(point: float) -> float:
+        try:
+            return float(function(point))
+        except (ArithmeticError, ValueError):
+            return np.nan
+        except Exception as error:
+            raise FunctionError(f"the function raised {error!r}") from error
+
+    with np.errstate(all="ignore"):
+        with suppress(Exception):
+            values = np.asarray(function(points.flatten()))
+            if values.shape == (points.size,) and values.dtype.kind in "biuf":
+                return values.astype(float).reshape(points.shape)
+        return np.array([at(point) for point in points.ravel().tolist()]).reshape(points.shape)
+
+
+def not_finite_at(point: float) -> Answer:
+    reason = f"the function is not finite at {point:.6g}, within the range of the spectrum"
+    return Answer(status="undefined", reason=reason)

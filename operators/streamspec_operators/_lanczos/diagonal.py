@@ -1,13 +1,14 @@
-"""The diagonal, which tells a matrix that is singular from one that is only badly scaled."""
+"""The diagonal of a symmetric view."""
 
 from typing import Self
 
 import numpy as np
 
 from streamspec.contracts import Batch, Fold, Layout, Matrix
+from streamspec_operators._spectrum import Floats
 
 
-class LeastDiagonal(Fold):
+class Diagonal(Fold):
     layout = Layout.TILES
     concurrent = True
 
@@ -21,5 +22,5 @@ class LeastDiagonal(Fold):
     def merge(self, other: Self) -> None:
         self._diagonal += other._diagonal
 
-    def result(self) -> float:
-        return float(self._diagonal.min())
+    def result(self) -> Floats:
+        return self._diagonal

@@ -6,12 +6,12 @@ the sign of a derivative of the integrand (Golub and Meurant 2010), so a pair of
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec_operators._lanczos.tridiagonal import diagonalize, factor_below
+from streamspec_operators._lanczos.tridiagonal import christoffel, diagonalize, factor_below
 from streamspec_operators._spectrum import Floats
 
 # For any unit u, a vector z of random signs has (uᵀz)² above this with probability at least 1/2.
@@ -39,11 +39,13 @@ class Measure:
         bounds: tuple[float, float],
         roundoff: float,
         dimension: int | None,
+        risk: float = 1e-3,
     ) -> None:
-        """`bounds` enclose the spectrum. For random probes, `dimension` lets them be tightened."""
+        """`bounds` enclose the spectrum. For random probes, `dimension` lets them be tightened,
+        wrongly with probability at most `risk` + 2⁻ᵏ for k probes."""
         self.steps = alpha.shape[1]
         self._alpha, self._beta = alpha, beta
-        self._roundoff, self._dimension = roundoff, dimension
+        self._roundoff, self._dimension, self._risk = roundoff, dimension, risk
         low, high = bounds
         if dimension is not None:
             low, high = self._floor(alpha, low), -self._floor(-alpha, -high)
@@ -56,6 +58,41 @@ class Measure:
     def exhausted(self) -> NDArray[np.bool_]:
         """For each probe, whether the Gauss rule is its whole measure."""
         return np.asarray(self._beta[:, -1] == 0)
+
+    @property
+    def moments(self) -> Floats:
+        """Each probe's moments of degree 0, 1 and 2."""
+        mean, deviation = self._alpha[:, 0], self._beta[:, 0]
+        return np.column_stack([np.ones_like(mean), mean, mean**2 + deviation**2])
+
+    def first(self, steps: int) -> "Measure":
+        """What fewer steps say, given the ends that all of them have found."""
+        alpha, beta = self._alpha[:, :steps].copy(), self._beta[:, :steps].copy()
+        return Measure(alpha, beta, self.bounds, self._roundoff, None)
+
+    def doubt(self, points: Floats) -> Floats:
+        """For each probe and point, how far the mass below it may be from that in `middle`.
+
+        This is the Christoffel function, which also bounds the mass at the point itself.
+        """
+        return christoffel(self._alpha, self._beta, points)
+
+    def through(self, x: float) -> Rule:
+        """The rule with a node at x; for a probe that would need another very far out, any rule."""
+        return self._extended(self._corner_for(x))
+
+    def mass_below(self, x: float) -> tuple[Floats, Floats]:
+        """Bounds on each probe's mass below x, by the Chebyshev-Markov-Stieltjes inequalities."""
+        count = len(self._alpha)
+        if not self.low < x < self.high:
+            return (np.full(count, float(x >= self.high)),) * 2
+        rule, doubt = self.through(x), self.doubt(np.array([x]))[:, 0]
+        usable = self._corner_for(x) != x
+        nearest = np.abs(rule.nodes - x).argmin(axis=1)
+        through = rule.weights.cumsum(axis=1)[np.arange(count), nearest]
+        below = rule.integrate(lambda nodes: (nodes < x) * 1.0)
+        least = np.where(usable, through - rule.weights[np.arange(count), nearest], below - doubt)
+        return np.clip(least, 0, 1), np.clip(np.where(usable, through, below + doubt), 0, 1)
 
     def lies_above(self, x: float) -> bool:
         """Whether every Gauss node exceeds x. Much cheaper than finding the nodes."""
@@ -87,20 +124,27 @@ class Measure:
         steps = self.steps if self.exhausted.all() else self.steps // 2
         alpha, beta = _jacobi(self.middle.nodes**2, self.middle.weights, steps)
         top = max(-self.low, self.high) ** 2
-        return Measure(alpha, beta, (0.0, top), 3 * self._roundoff, self._dimension)
+        return Measure(alpha, beta, (0.0, top), 3 * self._roundoff, self._dimension, self._risk)
 
     def _floor(self, alpha: Floats, known: float) -> float:
-        """The highest x at or below which no probe has the mass that an eigenvalue would leave.
-
-        With k probes it is wrong with probability at most 2⁻ᵏ.
-        """
+        """The highest x at or below which the probes lack the mass an eigenvalue would leave."""
         assert self._dimension is not None
         low, high = known, max(known, float(alpha[:, 0].min()))
+        least_mean = _least_mean_overlap(len(alpha), self._risk)
         for _ in range(_BISECTIONS):
             x = (low + high) / 2
-            empty = self._factor(alpha, x)[1].max() * self._dimension < _LEAST_OVERLAP
+            overlaps = self._factor(alpha, x)[1] * self._dimension
+            empty = overlaps.max() < _LEAST_OVERLAP or overlaps.sum() < least_mean * len(alpha)
             low, high = (x, high) if empty else (low, x)
         return low
+
+    def _corner_for(self, x: float) -> Floats:
+        pivots = np.ones(len(self._alpha))
+        for j in range(self.steps):
+            pivots = self._alpha[:, j] - x - (self._beta[:, j - 1] ** 2 / pivots if j else 0)
+            pivots[np.abs(pivots) < 1e-100] = 1e-100
+        beyond = self._beta[:, -1] ** 2 / pivots
+        return x + np.where(np.abs(beyond) < 1e3 * (self.high - self.low), beyond, 0)
 
     def _factor(self, alpha: Floats, x: float) -> tuple[Floats, Floats]:
         pivots, masses = np.empty(len(alpha)), np.empty(len(alpha))
@@ -120,6 +164,18 @@ class Measure:
     def _extended(self, corner: Floats) -> Rule:
         beta = np.column_stack([self._beta, np.zeros(len(corner))])
         return _rule(np.column_stack([self._alpha, corner]), beta)
+
+
+@cache
+def _least_mean_overlap(probes: int, risk: float) -> float:
+    """The mean of (uᵀz)² over the probes is below this with probability at most `risk`.
+
+    A term has mean 1 and mean square at most 3. So Chernoff's bound on its lower tail is at most
+    that of a term which is 3 with probability 1/3, and else 0.
+    """
+    share = np.linspace(0.001, 0.333, 333)
+    divergence = share * np.log(3 * share) + (1 - share) * np.log(1.5 * (1 - share))
+    return 3 * float(share[probes * divergence >= -np.log(risk)].max(initial=0))
 
 
 def _rule(alpha: Floats, beta: Floats) -> Rule:

@@ -20,6 +20,7 @@ from streamspec_operators._lanczos.blocks import Block, BlockProduct, zero_block
 from streamspec_operators._spectrum import Floats
 
 T = TypeVar("T")
+Multiply = Callable[[Block, Block, float, Layout], Passes[None]]
 _NUMBERS_PER_TASK = 1 << 20  # Fixed, so that sums do not depend on the number of threads.
 
 
@@ -33,10 +34,23 @@ def probed_ids(matrix: Matrix) -> NDArray[np.uint64]:
     return min(matrix.col_ids, matrix.row_ids, key=len)
 
 
+def multiply_by_view(source: Block, target: Block, factor: float, layout: Layout) -> Passes[None]:
+    yield BlockProduct(source, target, factor, layout)
+
+
 class Recurrence:
     """Fill `block` with unit vectors, then step."""
 
-    def __init__(self, matrix: Matrix, width: int, dtype: DTypeLike, pool: Executor) -> None:
+    def __init__(
+        self,
+        matrix: Matrix,
+        width: int,
+        dtype: DTypeLike,
+        pool: Executor,
+        multiply: Multiply | None = None,
+    ) -> None:
+        """`multiply` stands in for the product with the view, and `matrix` then describes it."""
+        self._multiply = multiply or multiply_by_view
         shorter, longer = sorted((len(matrix.row_ids), len(matrix.col_ids)))
         self.block = zero_block(shorter, width, dtype)
         self._other = zero_block(longer, width, dtype)  # Between steps, -βⱼ₋₁ qⱼ₋₁.
@@ -49,7 +63,7 @@ class Recurrence:
     def step(self) -> Passes[None]:
         layout = Layout.TRANSPOSED_TILES if self._transposed else Layout.TILES
         current, following = self.block, self._other
-        yield BlockProduct(current, following, self._factor, layout)
+        yield from self._multiply(current, following, self._factor, layout)
 
         alpha = np.zeros(current.shape[1])
         if self._symmetric:

@@ -1,32 +1,24 @@
-"""Spectral sums Σ f(λ) for an increasing f, bracketed between two quadrature rules."""
+"""Sums of powers and exponentials of the spectrum, and the entropies."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
+from scipy.special import entr
 
-from streamspec.contracts import Answer, Matrix
+from streamspec.contracts import Answer, Matrix, Stat
 from streamspec_operators._lanczos.measure import Measure, Rule
-from streamspec_operators._lanczos.statistic import Observation, Statistic
-from streamspec_operators._spectrum import NEGLIGIBLE, NOT_POSITIVE_DEFINITE, Floats
-
-_LOW, _HIGH, _SIZE, _OPEN = range(4)
-_BADLY_SCALED = 1e-6
-# A Gauss node at 0 shows an eigenvalue there or below, and cannot tell which.
-_NODE_AT_ZERO = Answer(
-    status="undefined",
-    reason="the matrix is singular to working precision, or not positive definite; try logdet:1",
+from streamspec_operators._lanczos.statistic import (
+    HIGH,
+    End,
+    Function,
+    Observation,
+    Statistic,
+    bracket,
+    ends_of,
 )
+from streamspec_operators._spectrum import NOT_SEMIDEFINITE, Floats, exponent_of, from_logarithms
 
-
-def _bracket(
-    function: Callable[[Floats], Floats], rules: tuple[Rule, Rule], blur: float, *more: Floats
-) -> Observation:
-    low = np.minimum(*(rule.integrate(function, -blur) for rule in rules))
-    high = np.maximum(*(rule.integrate(function, blur) for rule in rules))
-    truncation = np.abs(rules[0].integrate(function) - rules[1].integrate(function))
-    settled = truncation.sum() <= 0.25 * (high - low).sum()
-    return Observation(np.column_stack([low, high, *more]), bool(settled))
+_MOST_EXPONENT = 200.0  # The cube of its exponential is finite.
 
 
 class Schatten(Statistic):
@@ -35,76 +27,155 @@ class Schatten(Statistic):
     def __init__(self, matrix: Matrix, p: float) -> None:
         super().__init__(matrix)
         self._p, self._top = p, 1.0
-        self.least_steps = 1 if p == 2 or (self.symmetric and matrix.bounds[0] >= 0) else 2
+        self.least_steps = 1 if p == 2 or self.semidefinite else 2
+        self.heavy_end = End.TOP if self.semidefinite else End.BOTH
 
     def calibrate(self, measure: Measure) -> None:
         self._top = max(-measure.low, measure.high) or 1.0
 
+    def integrands(self) -> list[Function]:
+        return [lambda x: np.abs(x / self._top) ** self._p]
+
     def observe(self, measure: Measure) -> Observation:
         p, top = self._p, self._top
         if p % 2 == 0 and 2 * measure.steps >= p:  # A polynomial that the rule takes exactly.
-            rule = Rule(np.abs(measure.middle.nodes), measure.middle.weights)
-            return _bracket(lambda x: (np.maximum(x, 0) / top) ** p, (rule, rule), measure.blur)
+            rule, blur = Rule(np.abs(measure.middle.nodes), measure.middle.weights), measure.blur
+            ends = [rule.integrate(_power(p, top), moved) for moved in (0, -blur, blur)]
+            return Observation(np.column_stack(ends), settled=True)
         if measure.bounds[0] < 0:  # |x|ᵖ has a kink at 0, but it is (x²)^(p/2).
             measure, p, top = measure.squared, p / 2, top**2
-        # Beyond order p, the derivatives of xᵖ alternate in sign.
-        other = measure.gauss if 2 * measure.steps > p else measure.right
-        rules = measure.left, other
-        return _bracket(lambda x: (np.maximum(x, 0) / top) ** p, rules, 2 * measure.blur)
+        return bracket(_power(p, top), measure)
 
     def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
-        powers = [mean[:2].mean(), max(mean[_LOW] - below[_LOW], 0), mean[_HIGH] + above[_HIGH]]
+        powers = np.maximum(ends_of(mean, below, above), 0)
         with np.errstate(over="ignore"):
-            value, low, high = (self.size * np.array(powers)) ** (1 / self._p) * self._top
-            spread = (np.array(powers) / (powers[0] or 1)) ** (1 / self._p)
+            value, low, high = (self.size * powers) ** (1 / self._p) * self._top
+            spread = (powers / (powers[0] or 1)) ** (1 / self._p)
             answer = Answer(value * self.unit, low * self.unit, high * self.unit)
         return answer, float(spread[2] - spread[1]) / 2
 
 
-class Logdet(Statistic):
-    """Σ log(λ + shift). Gauss bounds it above. Radau bounds it below, given a positive floor."""
+def _power(p: float, top: float) -> Function:
+    return lambda x: (np.maximum(x, 0) / top) ** p
 
-    def __init__(self, matrix: Matrix, shift: float, least_diagonal: float = math.inf) -> None:
+
+class Triangles(Statistic):
+    """± tr A³ / 6, for an operand without a diagonal."""
+
+    least_steps = 2
+    heavy_end = End.BOTH
+
+    def __init__(self, matrix: Matrix) -> None:
         super().__init__(matrix)
-        self._shift = shift
-        self._of_zeros = self.zeros * math.log(shift) if self.zeros else 0.0
-        # Then a node at 0 is no sign of a singular matrix, only of too little precision.
-        badly_scaled = 0 < least_diagonal + shift < _BADLY_SCALED * matrix.bounds[1]
-        self._may_be_definite = badly_scaled or matrix.bounds[0] + shift > 0
+        self._sign = -1 if matrix.view.endswith("laplacian") else 1
 
-    def can_bound(self, measure: Measure) -> bool:
-        return self._pole_distance(measure.low) > 2 * measure.blur or not measure.lies_above(
-            measure.blur - self._shift / self.unit
-        )
+    def integrands(self) -> list[Function]:
+        return [lambda x: self._sign * x**3]
 
-    def observe(self, measure: Measure) -> Observation | Answer:
-        def log(x: Floats) -> Floats:
-            return np.log(np.maximum(x * self.unit + self._shift, np.finfo(float).tiny))
-
-        gauss, blur = measure.gauss, measure.blur
-        lowest = self._pole_distance(gauss.nodes.min())
-        if lowest < -blur or (lowest <= blur and not self._may_be_definite):
-            return _NODE_AT_ZERO if lowest >= -blur else NOT_POSITIVE_DEFINITE
-        size = gauss.integrate(lambda x: np.abs(log(x)))
-        slack = 8 * np.finfo(float).eps * (1 + size)
-        if self._pole_distance(measure.low) > 2 * blur:
-            observed = _bracket(log, (measure.left, gauss), blur, size, np.zeros_like(size))
-        else:
-            high = gauss.integrate(log, blur)
-            rows = np.column_stack([high, high, size, np.ones_like(size)])
-            observed = Observation(rows, settled=lowest <= blur)
-        observed.rows[:, _LOW] -= slack
-        observed.rows[:, _HIGH] += slack
-        return observed
+    def observe(self, measure: Measure) -> Observation:
+        # By Hölder's inequality this is at most ∫|x|³, so the tolerance errs on the strict side.
+        size = np.maximum(measure.moments[:, 2] ** 1.5, np.abs(measure.middle.integrate(_cube)))
+        return Observation(bracket(self.integrands()[0], measure, size).rows, settled=True)
 
     def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
-        value, low, high = self._of_zeros + self.size * np.array(
-            [mean[:2].mean(), mean[_LOW] - below[_LOW], mean[_HIGH] + above[_HIGH]]
-        )
-        if mean[_OPEN] > 0:
-            return Answer(value, None, high), math.inf
-        size = abs(self._of_zeros) + self.size * max(mean[_SIZE], NEGLIGIBLE)
-        return Answer(value, low, high), (high - low) / 2 / size
+        ends = ends_of(mean, below, above)
+        with np.errstate(over="ignore"):
+            answer = Answer(*ends * self.size / 6 * self.unit * self.unit * self.unit)
+        return answer, (ends[2] - ends[1]) / 2 / (max(mean[3], abs(ends[0])) or 1)
 
-    def _pole_distance(self, x: float) -> float:
-        return x + self._shift / self.unit
+
+def _cube(x: Floats) -> Floats:
+    return x**3
+
+
+class Exponential(Statistic):
+    """tr exp(t·M). Rows are in units of the largest term, and the answer is made from logs."""
+
+    def __init__(self, matrix: Matrix, stat: Stat) -> None:
+        super().__init__(matrix)
+        self._stat, self._rate, self._largest = stat, exponent_of(stat) * self.unit, 0.0
+        self.heavy_end = End.TOP if self._rate > 0 else End.BOTTOM
+
+    def calibrate(self, measure: Measure) -> None:
+        self._largest = float((self._rate * measure.gauss.nodes).max())
+
+    def integrands(self) -> list[Function]:
+        return [lambda x: np.exp(np.minimum(self._rate * x - self._largest, _MOST_EXPONENT))]
+
+    def observe(self, measure: Measure) -> Observation:
+        reach = max(self._rate * measure.low, self._rate * measure.high) - self._largest
+        is_open = reach >= _MOST_EXPONENT
+        rows = bracket(self.integrands()[0], measure)
+        settled = (rows.settled and not is_open) or bool(measure.exhausted.all())
+        flags = np.full(len(rows.rows), float(is_open))
+        return Observation(np.column_stack([rows.rows, flags]), settled)
+
+    def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
+        terms = np.maximum(self.size * ends_of(mean, below, above), [1e-300, 0, 1e-300])
+        with np.errstate(divide="ignore"):
+            logs = np.logaddexp(np.log(terms) + self._largest, np.log(self.zeros))
+        slack = 8 * np.finfo(float).eps * (1 + abs(logs[0]))
+        high = math.inf if mean[HIGH + 1] > 1e-12 else logs[2] + slack
+        return from_logarithms(self._stat, logs[0], logs[1] - slack, high)
+
+
+class Entropy(Statistic):
+    """-Σ p log p, with p = y / Σ y, where y is λ or σ², in units of the largest.
+
+    That is log T + κ + L / T, with T = Σ y and L = Σ (-y log y - κ y), for any κ. With the κ that
+    makes L near T, an error in T hardly matters, so the two intervals combine without loss.
+    """
+
+    open_because = "did not rule out a negative eigenvalue; raise --max-passes"
+
+    def __init__(self, matrix: Matrix, power: int) -> None:
+        super().__init__(matrix)
+        self._power = self.least_steps = power
+        self.heavy_end = End.TOP if power == 1 or self.semidefinite else End.BOTH
+        self._top, self._kappa = 1.0, 0.0
+
+    def calibrate(self, measure: Measure) -> None:
+        self._top = max(-measure.low, measure.high) ** self._power or 1.0
+        rule = self._of_shares(measure).middle
+        total = rule.integrate(self._share).sum() or 1.0
+        self._kappa = rule.integrate(lambda y: entr(self._share(y))).sum() / total - 1
+
+    def can_bound(self, measure: Measure) -> bool:
+        return self._valid(measure) or not measure.lies_above(-measure.blur)
+
+    def integrands(self) -> list[Function]:
+        return [lambda x: self._term(x**self._power), lambda x: self._share(x**self._power)]
+
+    def observe(self, measure: Measure) -> Observation | Answer:
+        if self._power == 1 and not measure.lies_above(-2 * measure.blur):
+            return NOT_SEMIDEFINITE
+        is_open = np.full(len(measure.exhausted), float(not self._valid(measure)))
+        measure = self._of_shares(measure)
+        terms, shares = bracket(self._term, measure), bracket(self._share, measure, is_open)
+        return Observation(np.hstack([terms.rows, shares.rows]), terms.settled and not is_open[0])
+
+    def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
+        terms = self.size * ends_of(mean, below, above)
+        totals = np.maximum(self.size * ends_of(mean, below, above, at=3), 1e-100)
+
+        def entropy(term: float, total: float) -> float:
+            return float(np.clip(np.log(total) + self._kappa + term / total, 0, np.log(self.size)))
+
+        value = entropy(terms[0], totals[0])
+        if mean[-1] > 1e-12:
+            return Answer(value), math.inf
+        low = entropy(terms[1], np.clip(terms[1], *totals[1:]))
+        high = max(entropy(terms[2], total) for total in totals[1:])
+        return Answer(value, low - 1e-14, high + 1e-14), (high - low) / 2 / max(value, 1)
+
+    def _valid(self, measure: Measure) -> bool:
+        return self._power == 2 or measure.bounds[0] >= -16 * measure.blur
+
+    def _of_shares(self, measure: Measure) -> Measure:
+        return measure if self._power == 1 else measure.squared
+
+    def _share(self, y: Floats) -> Floats:
+        return np.maximum(y, 0) / self._top
+
+    def _term(self, y: Floats) -> Floats:
+        return entr(self._share(y)) - self._kappa * self._share(y)

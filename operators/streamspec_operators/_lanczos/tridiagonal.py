@@ -78,3 +78,23 @@ def factor_below(alpha: Floats, beta: Floats, x: float, pivots: Floats, masses: 
             square = min(square * pivot / taken, 1e200) if taken > 0 else 1e200
             total += square
         pivots[probe], masses[probe] = pivot, 1 / total
+
+
+@kernel
+def christoffel(alpha: Floats, beta: Floats, points: Floats) -> Floats:
+    """1 / Σ pⱼ(x)² for each probe and point, with pⱼ the probe's orthonormal polynomials."""
+    masses = np.zeros((len(alpha), len(points)))
+    for probe in range(len(alpha)):
+        if beta[probe, -1] == 0:
+            continue
+        behind, current, total = np.zeros(len(points)), np.ones(len(points)), np.ones(len(points))
+        for j in range(alpha.shape[1]):
+            centre, inverse = alpha[probe, j], 1 / beta[probe, j]
+            coupling = beta[probe, j - 1] if j else 0.0
+            for i in range(len(points)):
+                value = ((points[i] - centre) * current[i] - coupling * behind[i]) * inverse
+                behind[i], current[i] = current[i], min(max(value, -1e100), 1e100)
+                total[i] += current[i] * current[i]
+        for i in range(len(points)):
+            masses[probe, i] = 1 / total[i]
+    return masses

@@ -2,20 +2,47 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 from streamspec._errors import InputError
+from streamspec._options import Written
 from streamspec._plugins import operators
 from streamspec.contracts import Stat
 
 # The statistics that the contract defines: how many arguments each takes, and how it is written.
 _FORMS = {
-    "schatten": ((1,), "schatten:P with P > 0, such as schatten:4"),
+    "schatten": ((1,), "schatten:P with P > 0, such as schatten:4 or schatten:inf"),
     "logdet": ((0, 1), "logdet or logdet:SHIFT, such as logdet:1"),
     "trace-inverse": ((0, 1), "trace-inverse or trace-inverse:SHIFT, such as trace-inverse:1"),
-    "estrada": ((0,), "estrada, with no number"),
-    "density": ((0,), "density, with no number"),
+    "heat-trace": ((1,), "heat-trace:T with T >= 0, such as heat-trace:1"),
+    "ky-fan": ((1,), "ky-fan:K with a whole K >= 1, such as ky-fan:10"),
+    "eigencount": ((2,), "eigencount:A:B with A <= B, such as eigencount:0:0.5"),
+    "function": ((), "a function itself in Python, as in stats=[numpy.cos]"),
+    **{
+        name: ((0,), f"{name}, with no number")
+        for name in (
+            *("density", "pseudo-logdet", "estrada", "log-estrada", "entropy", "svd-entropy"),
+            *("stable-rank", "triangles"),
+        )
+    },
 }
+_RULES: dict[str, Callable[..., bool]] = {
+    "schatten": lambda p: p > 0,
+    "heat-trace": lambda t: 0 <= t < math.inf,
+    "ky-fan": lambda k: k >= 1 and k.is_integer(),
+    "eigencount": lambda a, b: a <= b,
+}
+_EXAMPLES: dict[str, Written] = {
+    "schatten": "schatten:4",
+    "heat-trace": "heat-trace:1",
+    "ky-fan": "ky-fan:10",
+    "eigencount": "eigencount:0:4",
+    "function": math.cos,
+}
+
+
+def example_of(name: str) -> Written:
+    return _EXAMPLES.get(name, name)
 
 
 def default_stats(view: str) -> list[str]:
@@ -23,7 +50,7 @@ def default_stats(view: str) -> list[str]:
     return ["schatten:4", *logdet, "density"]
 
 
-def parse_stats(texts: str | Sequence[str], method: str) -> tuple[Stat, ...]:
+def parse_stats(texts: Written | Sequence[Written], method: str) -> tuple[Stat, ...]:
     """The distinct statistics in `texts`, each of which `method` must offer."""
     methods = operators()
     if method != "auto":
@@ -35,7 +62,8 @@ def parse_stats(texts: str | Sequence[str], method: str) -> tuple[Stat, ...]:
             known = f"Its variants are {variants}." if variants else "It has none."
             raise InputError(f"The method {name} has no variant {variant!r}. {known}")
     offered = sorted({name for operator in methods.values() for name in operator.stats})
-    stats = tuple(map(parse_stat, dict.fromkeys([texts] if isinstance(texts, str) else texts)))
+    several = texts if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+    stats = tuple(dict.fromkeys(map(parse_stat, several)))
     for stat in stats:
         if stat.name not in offered:
             raise InputError(
@@ -45,17 +73,18 @@ def parse_stats(texts: str | Sequence[str], method: str) -> tuple[Stat, ...]:
     return stats
 
 
-def parse_stat(text: str) -> Stat:
+def parse_stat(text: Written) -> Stat:
+    if callable(text):
+        name = getattr(text, "__name__", type(text).__name__)
+        # A callable object, such as a polynomial, need not be hashable. Its method is.
+        return Stat(name, "function", (), text if isinstance(text, Hashable) else text.__call__)
     name, *words = str(text).split(":")
     counts, form = _FORMS.get(name, ((len(words),), "a name, then numbers after colons"))
     try:
         arguments = tuple(map(float, words))
     except ValueError:
         arguments = (math.nan,)
-    if (
-        len(arguments) not in counts
-        or not all(map(math.isfinite, arguments))
-        or (name == "schatten" and arguments[0] <= 0)
-    ):
+    rule = _RULES.get(name, lambda *numbers: all(map(math.isfinite, numbers)))
+    if len(arguments) not in counts or not rule(*arguments):
         raise InputError(f"The statistic {text!r} is not understood. Write {form}.")
     return Stat(text, name, arguments)

@@ -104,7 +104,10 @@ class DenseSpectrum:
         if self._matrix.view.endswith("laplacian") and np.triu(self._dense, 1).max(initial=0) <= 0:
             zeros = np.count_nonzero(self._values <= self._blur(self._values))
             edges = scipy.sparse.csr_array(self._dense)
-            if len(self._dense) and zeros > scipy.sparse.csgraph.connected_components(edges, directed=False)[0]:
+            if (
+                len(self._dense)
+                and zeros > scipy.sparse.csgraph.connected_components(edges, directed=False)[0]
+            ):
                 return Answer(answer.value, status="unconverged", reason=ROUNDING_TOO_LARGE)
         return answer
 
@@ -112,11 +115,15 @@ class DenseSpectrum:
         edges = scipy.sparse.csr_array(self._dense)
         edges.setdiag(0)
         if (scales := self._matrix.scales) is not None:
-            roots = scipy.sparse.diags_array(np.divide(1, scales, np.zeros_like(scales), where=scales > 0))
+            roots = scipy.sparse.diags_array(
+                np.divide(1, scales, np.zeros_like(scales), where=scales > 0)
+            )
             edges = scipy.sparse.csr_array(roots @ edges @ roots)
         if self._matrix.view.endswith("laplacian"):
             edges = -edges
-        value, size = (float((part * (part @ part.toarray())).sum()) / 6 for part in (edges, abs(edges)))
+        value, size = (
+            float((part * (part @ part.toarray())).sum()) / 6 for part in (edges, abs(edges))
+        )
         error = 4 * _EPSILON * (8 + self._matrix.roundoff + len(self._dense)) * size
         return self._judged(Answer(value, value - error, value + error), error, size)
 

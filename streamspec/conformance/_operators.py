@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamspec._engine.footprint import footprint
-from streamspec._stats import parse_stat
+from streamspec._options import Written
+from streamspec._stats import example_of, parse_stat
 from streamspec.conformance import _feeds
 from streamspec.conformance._connectors import require
 from streamspec.contracts import Answer, Fold, Layout, Operator, Stat, Task
@@ -37,7 +38,7 @@ def check_operator(
     By default it asks for each statistic that the operator offers, and for p = 4.
     """
     specimen = _feeds.Specimen(_SIZE)
-    texts = stats or [f"{name}:4" if name == "schatten" else name for name in sorted(kind.stats)]
+    texts: Sequence[Written] = stats or [example_of(name) for name in sorted(kind.stats)]
     task = Task(
         stats=tuple(map(parse_stat, texts)),
         matrix=specimen.matrix,

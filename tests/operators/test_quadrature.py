@@ -8,8 +8,9 @@ from scipy.stats import wasserstein_distance
 from streamspec.contracts import Matrix
 from streamspec_operators._lanczos.density import Density
 from streamspec_operators._lanczos.measure import Measure
+from streamspec_operators._lanczos.poles import Logdet
 from streamspec_operators._lanczos.recurrence import unit_of
-from streamspec_operators._lanczos.sums import Logdet, Schatten
+from streamspec_operators._lanczos.sums import Schatten
 
 SIZE = 150
 SPECTRA = {

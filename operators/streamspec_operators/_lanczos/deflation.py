@@ -111,4 +111,6 @@ def _inner(left: Block, right: Block) -> Floats:
 def _parts(*blocks: Block) -> Iterator[list[Block]]:
     """A few rows at a time, so that no temporary is as large as a block."""
     height = max(_NUMBERS_AT_ONCE // blocks[0].shape[1], 128)
-    return ([block[at : at + height] for block in blocks] for at in range(0, len(blocks[0]), height))
+    return (
+        [block[at : at + height] for block in blocks] for at in range(0, len(blocks[0]), height)
+    )

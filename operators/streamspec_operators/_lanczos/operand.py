@@ -50,7 +50,7 @@ class Operand:
 
 
 class Traces(Fold):
-    """The sum of the diagonal, and of the squares, which means something only if entries come once."""
+    """The sum of the diagonal; and of the squares, which is right only if entries come once."""
 
     def __init__(self, factor: float, layout: Layout) -> None:
         self._factor, self.layout, self._sums = factor, layout, np.zeros(2)

@@ -74,7 +74,9 @@ def operand_for(stat: Stat, view: Operand, survey: Survey) -> tuple[Operand, Off
     if diagonal is None or not survey_bytes(stat, matrix):
         return view, Offset()
     if stat.name == "pseudo-logdet":
-        return _without_null_space(matrix, diagonal, survey.null) if survey.null else (view, Offset())
+        return (
+            _without_null_space(matrix, diagonal, survey.null) if survey.null else (view, Offset())
+        )
     diagonal = diagonal + shift_of(stat)
     if (least := diagonal.min()) <= 0:
         return SINGULAR if least == 0 else NOT_POSITIVE_DEFINITE

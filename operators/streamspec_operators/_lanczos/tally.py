@@ -154,7 +154,7 @@ class Tally:
             integrands = self.statistic.integrands()
             self._control = Control.fit(rows, measure, integrands, 0)
             reading = self._read(sample(self._control))
-            for degree in range(1, known if integrands else 0):
+            for degree in range(1, known if integrands and math.isfinite(reading.error) else 0):
                 if degree == 2 and (reading.error <= 1 or reading.probes_wanted <= self._patience):
                     break
                 control = Control.fit(rows, measure, integrands, degree)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 
 from streamspec._errors import InputError
 from streamspec._options import Written
@@ -76,8 +77,8 @@ def parse_stats(texts: Written | Sequence[Written], method: str) -> tuple[Stat, 
 def parse_stat(text: Written) -> Stat:
     if callable(text):
         name = getattr(text, "__name__", type(text).__name__)
-        # A callable object, such as a polynomial, need not be hashable. Its method is.
-        return Stat(name, "function", (), text if isinstance(text, Hashable) else text.__call__)
+        # A callable object, such as a polynomial, need not be hashable. A partial of it is.
+        return Stat(name, "function", (), text if isinstance(text, Hashable) else partial(text))
     name, *words = str(text).split(":")
     counts, form = _FORMS.get(name, ((len(words),), "a name, then numbers after colons"))
     try:

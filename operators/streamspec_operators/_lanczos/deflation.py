@@ -31,7 +31,7 @@ def turn_to_heavy_end(
         end, bounds = End.TOP, (0.0, bounds[1] ** 2)
     # No stage may amplify one direction so far beyond the others that they are lost in rounding.
     most_gain = float(np.finfo(block.dtype).eps) ** -0.35
-    other, degree = zero_block(*block.shape, block.dtype), 1
+    other, degree = zero_block(len(block), block.shape[1], block.dtype), 1
     while (independent := _orthonormalize(block)) and products >= 2:
         other[:] = 0
         yield from _multiply(operand, block, other, 1)

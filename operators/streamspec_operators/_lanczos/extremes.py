@@ -102,7 +102,7 @@ class KyFan(Statistic):
         return Observation(rows, settled=bool(doubt.mean() * self.size < self._step / 8))
 
     def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
-        ends = ends_of(*(numbers.reshape(3, -1) for numbers in (mean, below, above)))
+        ends = ends_of(mean.reshape(3, -1), below.reshape(3, -1), above.reshape(3, -1))
         best, least, most = np.clip(self.size * ends, 0, self._count)
         widths, slack = np.diff(self._grid, prepend=0), self._count * self._blur
         # N falls with t, so over a cell it lies between its values at the two ends.

@@ -90,7 +90,7 @@ class Measure:
         usable = self._corner_for(x) != x
         nearest = np.abs(rule.nodes - x).argmin(axis=1)
         through = rule.weights.cumsum(axis=1)[np.arange(count), nearest]
-        below = rule.integrate(lambda nodes: (nodes < x) * 1.0)
+        below = rule.integrate(lambda nodes: (nodes < x).astype(float))
         least = np.where(usable, through - rule.weights[np.arange(count), nearest], below - doubt)
         return np.clip(least, 0, 1), np.clip(np.where(usable, through, below + doubt), 0, 1)
 

@@ -125,8 +125,9 @@ def statistic_for(
         return Density(matrix, tolerance)
     if name in ("estrada", "log-estrada", "heat-trace"):
         return Exponential(matrix, stat)
-    kinds = {"pseudo-logdet": PseudoLogdet, "stable-rank": StableRank, "triangles": Triangles}
-    return kinds[name](matrix)
+    if name == "pseudo-logdet":
+        return PseudoLogdet(matrix)
+    return StableRank(matrix) if name == "stable-rank" else Triangles(matrix)
 
 
 def _hollow(matrix: Matrix, bounds: tuple[float, float], roundoff: float) -> Matrix:

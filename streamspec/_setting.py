@@ -47,7 +47,7 @@ def settle(options: Options, description: Description, source_name: str) -> Sett
         declared,
         estimated_stats(asked, options.method),
         change_at=asked.index("change") if "change" in asked else None,
-        unpublished=set(Change.needs).difference(asked) if "change" in asked else (),
+        unpublished=set(Change.needs).difference(map(str, asked)) if "change" in asked else (),
     )
 
 
@@ -58,4 +58,6 @@ def estimated_stats(stats: Any, method: str) -> tuple[Stat, ...]:
 
 
 def _listed(stats: Any) -> list[Any]:
-    return list(dict.fromkeys([stats] if isinstance(stats, str) or callable(stats) else stats))
+    listed = [stats] if isinstance(stats, str) or callable(stats) else list(stats)
+    # A callable object, such as a polynomial, need not be hashable.
+    return [stat for at, stat in enumerate(listed) if stat not in listed[:at]]

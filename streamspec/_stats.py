@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from streamspec._errors import InputError
@@ -78,7 +78,7 @@ def parse_stat(text: Written) -> Stat:
     if callable(text):
         name = getattr(text, "__name__", type(text).__name__)
         # A callable object, such as a polynomial, need not be hashable. A partial of it is.
-        return Stat(name, "function", (), text if isinstance(text, Hashable) else partial(text))
+        return Stat(name, "function", (), text if text.__hash__ is not None else partial(text))
     name, *words = str(text).split(":")
     counts, form = _FORMS.get(name, ((len(words),), "a name, then numbers after colons"))
     try:

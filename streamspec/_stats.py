@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 
 from streamspec._errors import InputError
@@ -78,14 +78,17 @@ def parse_stat(text: Written) -> Stat:
     if callable(text):
         name = getattr(text, "__name__", type(text).__name__)
         # A callable object, such as a polynomial, need not be hashable. A partial of it is.
-        return Stat(name, "function", (), text if text.__hash__ is not None else partial(text))
+        return Stat(name, "function", (), text if isinstance(text, Hashable) else partial(text))
     name, *words = str(text).split(":")
     counts, form = _FORMS.get(name, ((len(words),), "a name, then numbers after colons"))
     try:
         arguments = tuple(map(float, words))
     except ValueError:
         arguments = (math.nan,)
-    rule = _RULES.get(name, lambda *numbers: all(map(math.isfinite, numbers)))
-    if len(arguments) not in counts or not rule(*arguments):
+    if len(arguments) not in counts or not _RULES.get(name, _finite)(*arguments):
         raise InputError(f"The statistic {text!r} is not understood. Write {form}.")
     return Stat(text, name, arguments)
+
+
+def _finite(*numbers: float) -> bool:
+    return all(map(math.isfinite, numbers))

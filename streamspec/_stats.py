@@ -18,6 +18,7 @@ _FORMS = {
     "heat-trace": ((1,), "heat-trace:T with T >= 0, such as heat-trace:1"),
     "ky-fan": ((1,), "ky-fan:K with a whole K >= 1, such as ky-fan:10"),
     "eigencount": ((2,), "eigencount:A:B with A <= B, such as eigencount:0:0.5"),
+    "eigenvalues": ((0, 1), "eigenvalues or eigenvalues:COUNT with a whole COUNT >= 1"),
     "function": ((), "a function itself in Python, as in stats=[numpy.cos]"),
     **{
         name: ((0,), f"{name}, with no number")
@@ -31,6 +32,7 @@ _RULES: dict[str, Callable[..., bool]] = {
     "schatten": lambda p: p > 0,
     "heat-trace": lambda t: 0 <= t < math.inf,
     "ky-fan": lambda k: k >= 1 and k.is_integer(),
+    "eigenvalues": lambda count=1.0: count >= 1 and count.is_integer(),
     "eigencount": lambda a, b: a <= b,
 }
 _EXAMPLES: dict[str, Written] = {
@@ -63,6 +65,7 @@ def parse_stats(texts: Written | Sequence[Written], method: str) -> tuple[Stat, 
             known = f"Its variants are {variants}." if variants else "It has none."
             raise InputError(f"The method {name} has no variant {variant!r}. {known}")
     offered = sorted({name for operator in methods.values() for name in operator.stats})
+    offered += ["eigenvalues"] if "density" in offered else []
     several = texts if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
     stats = tuple(dict.fromkeys(map(parse_stat, several)))
     for stat in stats:

@@ -9,6 +9,7 @@ from typing import Any
 
 from streamspec._change import Change
 from streamspec._clocks.events import Epoch
+from streamspec._eigenvalues import with_eigenvalues
 from streamspec._engine.actors import Shutdown
 from streamspec._engine.ensemble import Ensemble, Outcome, failure
 from streamspec._engine.kept import KeptFolds
@@ -152,6 +153,7 @@ class Epochs:
         outcomes = self._ensemble.solve({} if self._explain else tasks, share_scan)
         for outcome in outcomes.values():
             outcome.state_bytes += scan.nbytes
+            outcome.answers = with_eigenvalues(outcome.answers, self.setting.stats, scan.matrix)
         return scan.matrix, outcomes
 
     def _report(self, activity: str) -> None:

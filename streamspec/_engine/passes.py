@@ -6,7 +6,7 @@ from concurrent.futures import Executor, wait
 
 from streamspec._engine.actors import Shutdown
 from streamspec._views.scans import Piece, Scan
-from streamspec.contracts import Fold, Layout
+from streamspec.contracts import Fold
 
 Lane = list[tuple[str, Fold]]
 """The folds that one thread feeds, each with the name of its operator."""
@@ -22,8 +22,7 @@ def run_pass(
     """Feed the folds, and return the errors of those that raised. An error of the scan escapes."""
     errors: dict[str, Exception] = {}
     originals = [(name, fold) for name, folds in subscribed.items() for fold in folds]
-    layouts = [layout for layout in Layout if any(f.layout is layout for _, f in originals)]
-    pieces: deque[Piece] = deque(scan.pieces(layouts))
+    pieces: deque[Piece] = deque(scan.pieces_for([fold for _, fold in originals]))
 
     def feed(lane: Lane) -> None:
         while piece := _take(pieces):

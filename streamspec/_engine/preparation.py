@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 
+from streamspec._eigenvalues import for_operators
 from streamspec._errors import InputError, TooLargeError
 from streamspec._options import Options
 from streamspec._planner import Candidate, Plan, complaint, plan
@@ -88,7 +89,7 @@ def foreseen_folds(log: Log, setting: Setting, options: Options) -> tuple[str, l
 
 def _task(matrix: Matrix, setting: Setting, options: Options) -> Task:
     return Task(
-        stats=setting.stats,
+        stats=for_operators(setting.stats),
         matrix=matrix,
         seed=int(options.seed),
         tolerance=float(options.tolerance),

@@ -1,7 +1,7 @@
 """One pass over a view, in the layouts that the folds ask for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from itertools import repeat
 
@@ -12,10 +12,11 @@ from streamspec._spool.slice import Slice
 from streamspec._spool.sorter import block_length
 from streamspec._spool.spool import Spool
 from streamspec._views.rows import whole_rows
+from streamspec._views.sampled import RowFile, rows_wanted
 from streamspec._views.tiles import Tiles
 from streamspec._views.unindexed import Stream, sorted_rows
 from streamspec._views.view import View, transposed
-from streamspec.contracts import Batch, Layout, Matrix
+from streamspec.contracts import Batch, Fold, Layout, Matrix
 
 Piece = Iterable[tuple[Layout, Batch]]
 """Part of a pass, for one thread. Pieces with the same tile layout share no row."""
@@ -31,6 +32,9 @@ class Scan(ABC):
     @abstractmethod
     def pieces(self, layouts: Collection[Layout]) -> list[Piece]: ...
 
+    def pieces_for(self, folds: Sequence[Fold]) -> list[Piece]:
+        return self.pieces([layout for layout in Layout if any(f.layout is layout for f in folds)])
+
 
 class SpoolScan(Scan):
     """Each layout is written to disk when a pass first needs it, and serves the whole epoch."""
@@ -43,6 +47,14 @@ class SpoolScan(Scan):
         self._memory, self._threads, self._pool = memory, threads, pool
         self._tiles: dict[Layout, Tiles] = {}
         self._rows: Stream | None = None
+        self._row_file: RowFile | None = None
+
+    def pieces_for(self, folds: Sequence[Fold]) -> list[Piece]:
+        if (wanted := rows_wanted(folds)) is None:
+            return super().pieces_for(folds)
+        self._row_file = self._row_file or RowFile(self._parts(Layout.ROWS)[0], self._view)
+        parts = self._row_file.parts(wanted, self._threads)
+        return [zip(repeat(Layout.TILES), part) for part in parts]
 
     def pieces(self, layouts: Collection[Layout]) -> list[Piece]:
         return [zip(repeat(layout), part) for layout in layouts for part in self._parts(layout)]

@@ -1,0 +1,114 @@
+"""Moment matching on products that read only a sample of the rows."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from streamspec.contracts import Answer, Cost, Operator, Passes, Stat, Task
+from streamspec_operators._chebyshev.chains import Chains
+from streamspec_operators._chebyshev.density import MOST_DEGREE, Density, Moments, fitted
+from streamspec_operators._chebyshev.matching import match_moments
+from streamspec_operators._chebyshev.operator import (
+    MomentMatching,
+    by_exact_products,
+    probes_wanted,
+    without_a_pass,
+)
+from streamspec_operators._chebyshev.survey import Rows, Survey
+from streamspec_operators._lanczos.simd import LANES
+from streamspec_operators._spectrum import NEGLIGIBLE
+
+_LEAST_BY_DEFAULT, _MOST_BY_DEFAULT = 0.05, 0.5
+_TOO_FEW_TO_SAMPLE = 1024  # Entries: a few pages of the disk.
+_MOST_PROBES = 128
+# The recurrence amplifies an error at x by 1 / √(1 - x²). Keeping the spectrum off the ends costs
+# more steps, but each may then read much less.
+MARGIN = 1.5
+# Each step adds up to 4 / rate to the squared norm of a chain.
+_RATE_PER_STEP = 2.0
+_DIVERGED = 1e6
+
+
+class SampledMatvec(Operator):
+    """The density of a dense graph, from passes that read a fraction of the spool."""
+
+    stats = frozenset({"density"})
+    variants = r"0?\.\d*[1-9]\d*|1(\.0*)?"
+    indexed = True
+
+    @classmethod
+    def cost(cls, task: Task) -> Cost | str:
+        matrix = task.matrix
+        if not matrix.has_rows or (matrix.row_order and not matrix.entries_once):
+            return "it reads rows from the spool by random access; drop --no-spool"
+        if not matrix.symmetric:
+            return "it needs a symmetric matrix; moment-matching takes any"
+        exact = MomentMatching.cost(task)
+        memory = max(_bytes(task, LANES), exact.memory)
+        # It sorts the spool once more and is far less accurate, so `auto` never gains by it.
+        return Cost(memory=memory, passes=3, seconds=10 * exact.seconds)
+
+    def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
+        answer = without_a_pass(task) or (yield from _by_sampled_products(task))
+        return dict.fromkeys(task.stats, answer)
+
+
+def _by_sampled_products(task: Task) -> Passes[Answer]:
+    asked = float(task.variant) if task.variant else None
+    if asked == 1 or (asked is None and (task.matrix.nnz or math.inf) < _TOO_FEW_TO_SAMPLE):
+        return replace((yield from by_exact_products(task, match_moments)), fraction_read=1.0)
+
+    rows: Rows = yield Survey(task.matrix)
+    low, high = rows.bounds
+    centre, half = (low + high) / 2, max(MARGIN * (high - low) / 2, 1e-12 * max(-low, high))
+    most_steps = min(task.max_passes - 1, MOST_DEGREE // 2)
+    width = max(rows.inner[1] - rows.inner[0], NEGLIGIBLE * max(-low, high))
+    steps = int(np.clip(2 * half / (task.tolerance * width), 4, most_steps))
+    rate = rows.rate_for(asked or _MOST_BY_DEFAULT)
+    if asked is None:
+        rate = min(rate, max(_RATE_PER_STEP * steps / half**2, rows.rate_for(_LEAST_BY_DEFAULT)))
+
+    probes = min(math.ceil(probes_wanted(task) / LANES) * LANES, _MOST_PROBES)
+    while _bytes(task, probes) > task.memory and probes > LANES:
+        probes -= LANES
+    chains = Chains(task.matrix, rows.diagonal, centre, half, probes, task.seed)
+    best: Density | None = None
+    chances, due = rows.chances(rate), min(2, most_steps)
+    while True:
+        yield from chains.step(chances)
+        if chains.steps < due:
+            continue
+        moments = Moments(
+            rows=chains.rows,
+            echoes=chains.echoes,
+            place=lambda x: np.clip(centre + half * x, low, high),
+            stretch=half,
+            inner=rows.inner,
+            blur=1e-15 * (16 + task.matrix.roundoff + chains.steps) * max(-low, high),
+        )
+        if best and not np.abs(moments.rows).max() < _DIVERGED:
+            break
+        density = fitted(moments, match_moments, task)
+        if best and density.excess > best.excess and density.sampling > density.truncation / 4:
+            break  # The noise now grows faster than further moments help.
+        best = min(best or density, density, key=lambda found: found.excess)
+        hopeless = density.sampling > max(1, 3 * density.truncation)
+        if best.excess <= 1 or hopeless or chains.steps == most_steps:
+            break
+        needed = 1.03 * density.truncation / max(1 - density.sampling, 0.1)
+        due = min(math.ceil(chains.steps * np.clip(needed, 1.1, 1.5)), most_steps)
+
+    fraction = chains.entries_read / (chains.steps * float(rows.lengths.sum()))
+    cure = "drop --method, or read more with sampled-matvec:FRACTION"
+    if chains.steps == task.max_passes - 1:
+        cure = "raise --max-passes"
+    answer = best.judged(task, f"reading {fraction:.0%} of the entries", cure)
+    return replace(answer, fraction_read=fraction)
+
+
+def _bytes(task: Task, probes: int) -> int:
+    """Three blocks for two chains, the survey of each thread, and the moments."""
+    per_node = 8 * (3 * 2 * probes + 5 * task.threads + 8)
+    return len(task.matrix.row_ids) * per_node + 8 * 8 * probes * min(task.max_passes, MOST_DEGREE)

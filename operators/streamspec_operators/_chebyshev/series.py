@@ -1,0 +1,54 @@
+"""Damped Chebyshev series, on a grid of cells that are equally wide in θ = acos x.
+
+With damping gₖ, the moments τₖ put the mass θ/π + (2/π) Σ gₖ τₖ sin(kθ) / k above cos θ.
+Arrays over the grid run from x = 1 down to x = -1.
+"""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from streamspec_operators._spectrum import Floats
+
+
+def grid_size(degree: int) -> int:
+    """So fine that the grid adds only a few per cent to the error of truncation."""
+    return 1 << max(11, math.ceil(math.log2(24 * degree)))
+
+
+def grid_points(cells: int) -> Floats:
+    return np.cos((np.arange(cells) + 0.5) * math.pi / cells)
+
+
+def inner_edges(cells: int) -> Floats:
+    """The angles between the cells."""
+    return np.arange(1, cells) * math.pi / cells
+
+
+def mass_above(damped: Floats, cells: int) -> Floats:
+    """At each inner edge, from damped moments of degree 0, 1, ... along the last axis."""
+    terms = damped[..., 1:] / np.arange(1, damped.shape[-1])
+    masses: Floats = (inner_edges(cells) + fft.dst(terms, 1, cells - 1)) / math.pi
+    return masses
+
+
+def jackson(degree: int) -> Floats:
+    """The damping of the narrowest kernel that is nowhere negative (Weiße et al. 2006)."""
+    k, step = np.arange(degree + 1), math.pi / (degree + 2)
+    damping: Floats = (degree + 2 - k) * np.cos(k * step) + np.sin(k * step) / math.tan(step)
+    return damping / (degree + 2)
+
+
+def favard(degree: int) -> Floats:
+    """The damping that errs least on Lipschitz functions: by π / (2·degree + 2)."""
+    angles = np.arange(1, degree + 1) * math.pi / (2 * degree + 2)
+    return np.append(1.0, angles / np.tan(angles))
+
+
+def kernel_polynomial(moments: Floats) -> Floats:
+    """Masses on the grid. Only noisy products leave negative ones, and those are cut off."""
+    degree = len(moments) - 1
+    above = mass_above(moments * jackson(degree), grid_size(degree))
+    masses: Floats = np.maximum(np.diff(above, prepend=0, append=1), 0)
+    return masses / float(masses.sum())

@@ -17,13 +17,15 @@ OPERATORS = {
     "multi-pass-sketch": MultiPassSketch,
     "schatten4": Schatten4,
 }
-LIGHT_BLOCKS = [(120, 120), (400, 15)]
+# Shape, singular value and count. The last are too small to stand out in a table of columns.
+LIGHT_BLOCKS = [((120, 120), 54, 1), ((400, 15), 54, 1), ((40, 40), 26, 25)]
 
 
-def beside_a_light_block(shape):
-    """A matrix and its singular values. The block's rows are light, and no column is a hub."""
-    block, values = np.full(shape, 54 / np.sqrt(np.prod(shape))), np.full(20_000, 10.0)
-    return sparse.block_diag([sparse.diags_array(values), block], "csr"), np.append(values, 54)
+def beside_light_blocks(shape, value, count):
+    """A matrix and its singular values. The blocks' rows are light, and no column is a hub."""
+    block, values = np.full(shape, value / np.sqrt(np.prod(shape))), np.full(20_000, 10.0)
+    matrix = sparse.block_diag([sparse.diags_array(values), *[block] * count], "csr")
+    return matrix, np.append(values, [value] * count)
 
 
 def batch_of(matrix):

@@ -11,7 +11,7 @@ from streamspec_operators._turnstile_walk.room import Room
 from streamspec_operators._turnstile_walk.walks import _cycles
 from streamspec_operators._walk.paths import Walks
 from streamspec_operators._walk.survey import Reading
-from tests.operators.sketching import LIGHT_BLOCKS, beside_a_light_block
+from tests.operators.sketching import LIGHT_BLOCKS, beside_light_blocks
 from tests.reference import dense_view, holds, misses_allowed, random_updates, spectrum
 
 SPREAD = np.uint64(2**44 + 1)
@@ -164,9 +164,9 @@ def test_a_round_takes_no_more_passes_than_the_paper(p):
     assert passes == TurnstileWalk.cost(task_for(array, [p], turnstile(array))).passes <= p / 2 + 3
 
 
-@pytest.mark.parametrize("shape", LIGHT_BLOCKS)
-def test_a_dense_block_of_light_entries_is_not_silently_missed(shape):
-    array, values = beside_a_light_block(shape)
+@pytest.mark.parametrize("blocks", LIGHT_BLOCKS)
+def test_a_dense_block_of_light_entries_is_not_silently_missed(blocks):
+    array, values = beside_light_blocks(*blocks)
     options = {"memory": 30_000_000, "max_passes": 8}
     answers = [solve(array, 6, entries_of(array), seed=s, **options)[0] for s in range(4)]
     assert sum(not covers(a, np.linalg.norm(values, 6)) for a in answers) <= misses_allowed(4)

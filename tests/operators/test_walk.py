@@ -14,7 +14,7 @@ from streamspec_operators._pieces.row_sampler import RowSampler
 from streamspec_operators._pieces.rows import Rows
 from streamspec_operators._walk.paths import Walks
 from streamspec_operators._walk.survey import Reading
-from tests.operators.sketching import LIGHT_BLOCKS, beside_a_light_block
+from tests.operators.sketching import LIGHT_BLOCKS, beside_light_blocks
 from tests.reference import (
     FALSE_ALARM_RATE,
     ScriptedSource,
@@ -181,9 +181,9 @@ def test_a_hub_whose_rows_get_no_seed_is_found(symmetric):
         assert hurried.status == "unconverged"
 
 
-@pytest.mark.parametrize("shape", LIGHT_BLOCKS)
-def test_a_dense_block_of_light_entries_is_found(shape):
-    matrix, values = beside_a_light_block(shape)
+@pytest.mark.parametrize("blocks", LIGHT_BLOCKS)
+def test_a_dense_block_of_light_entries_is_found(blocks):
+    matrix, values = beside_light_blocks(*blocks)
     runs = [walk(matrix, 6, tolerance=0.03, seed=seed)[0] for seed in range(4)]
     assert all(e.status == "ok" for e in runs)
     assert sum(not holds(e, values) for e in runs) <= misses_allowed(len(runs))

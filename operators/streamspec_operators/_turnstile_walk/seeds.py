@@ -12,6 +12,7 @@ from streamspec_operators._spectrum import Floats
 from streamspec_operators._turnstile_walk.blocks import Net
 from streamspec_operators._turnstile_walk.lines import Both
 from streamspec_operators._turnstile_walk.room import Room
+from streamspec_operators._walk.cliques import worths
 from streamspec_operators._walk.hubs import Hubs
 from streamspec_operators._walk.overlaps import Overlaps
 from streamspec_operators._walk.paths import NoRoom
@@ -77,8 +78,11 @@ def choose_seeds(room: Room, rows: RowSample, columns: RowSample, size: int, num
     hubs = Hubs.find(p, columns, sums, unit)
     sample = _thinned(rows, hubs, size, task.seed, f"turnstile {number}")
     overlaps = Overlaps.sampled(rows, sums.rows, unit)
-    hubs = hubs.with_blocks(overlaps, sample, task.tolerance, max(map(abs, task.matrix.bounds)))
-    if hubs.blocks:
+    bound = max(map(abs, task.matrix.bounds))
+    totals = worths(rows.rows, p, unit, bound) @ (1 / rows.probabilities)
+    hubs = hubs.with_blocks(overlaps, sample, task.tolerance, bound)
+    hubs = hubs.with_cliques(totals, sample, task.tolerance, bound)
+    if hubs.reweighted:
         sample = _thinned(rows, hubs, size, task.seed, f"turnstile blocks {number}")
     chances = sample.probabilities
 

@@ -14,6 +14,7 @@ import numpy as np
 from streamspec_operators._pieces.row_sampler import RowSample
 from streamspec_operators._pieces.rows import Ids, Rows
 from streamspec_operators._spectrum import Floats
+from streamspec_operators._walk.cliques import misjudged_worth, worths
 from streamspec_operators._walk.overlaps import Overlaps
 from streamspec_operators._walk.survey import Sums, look_up
 
@@ -39,6 +40,9 @@ class Hubs:
     blocks: Overlaps | None = None
     """Dense blocks that need seeds of their own. Their rows get `for_blocks` of weight in all."""
     for_blocks: float = 0.0
+    clique_rate: float = 0.0
+    """The weight that a row gets for each unit of its worth in a clique."""
+    bound: float = math.inf
 
     @staticmethod
     def find(p: int, seeds: RowSample, sums: Sums, bound: float) -> "Hubs":
@@ -74,6 +78,8 @@ class Hubs:
         weights = norms**self.p + self.pulls(rows) + norms**2 * (self.total / self.squares / 2)
         if self.blocks:
             weights += self.for_blocks * self.blocks.shares(rows, self.p)
+        if self.clique_rate:
+            weights += self.clique_rate * worths(rows, self.p, self.unit, self.bound)[0]
         return weights
 
     def with_blocks(
@@ -86,6 +92,20 @@ class Hubs:
             return replace(self, hidden=self.hidden + worth)
         return replace(self, blocks=blocks, for_blocks=min(4 * worth, known))
 
+    def with_cliques(
+        self, totals: Floats, seeds: RowSample, tolerance: float, bound: float
+    ) -> "Hubs":
+        """Likewise for cliques. `totals` are the sums of all rows' `worths`."""
+        terms, known = worths(seeds.rows, self.p, self.unit, bound), self._at_least(seeds)
+        worth = misjudged_worth(totals, terms, seeds.probabilities)
+        if worth <= self.p * tolerance * known / 2:
+            return replace(self, hidden=self.hidden + worth)
+        return replace(self, clique_rate=min(known / totals[0], 1), bound=bound)
+
+    @property
+    def reweighted(self) -> bool:
+        return bool(self.blocks or self.clique_rate)
+
     def log_weights(self, rows: Rows) -> Floats:
         with np.errstate(divide="ignore"):
             return np.log(self.weights(rows))
@@ -95,27 +115,9 @@ class Hubs:
         terms = self.pulls(seeds.rows) / seeds.probabilities
         short, error = self.total - terms.sum(), math.sqrt((1 - seeds.probabilities) @ terms**2)
         grave = max(short, error) > self.p * tolerance * self._at_least(seeds)
-        return max(float(short) - 2 * error, 0), bool(grave or self.blocks)
+        return max(float(short) - 2 * error, 0), bool(grave) or self.reweighted
 
     def _at_least(self, seeds: RowSample) -> float:
         """The hubs and the rows each give a lower bound on the trace."""
         rows_alone = np.sum((seeds.rows.norms / self.unit) ** self.p / seeds.probabilities)
         return max(self.total, float(rows_alone))
-
-
-def unseen_clusters(seeds: RowSample, p: int, unit: float, bound: float) -> float:
-    """What a few rows without a seed could add if they formed a clique.
-
-    A sample misses three rows' worth of probability one time in twenty. In a clique, a row of k
-    equal entries is worth ‖row‖₂²·‖row‖₁ᵖ⁻², and k such rows must all have been missed.
-    """
-    rows, chances = seeds.rows, seeds.probabilities
-    if seeds.log_threshold == -math.inf:
-        return 0.0
-    sums = np.add.reduceat(np.abs(rows.values / unit), rows.starts[:-1])
-    squares = np.maximum(np.square(rows.norms / unit), 1e-300)
-    missed = (1 - chances) ** np.maximum(sums**2 / squares, 1)
-    worths = squares * np.minimum(sums, bound / unit) ** (p - 2)
-    # Even if every seed was certain, rows were left out. None outweighs the lightest seed.
-    lightest = np.min(squares ** (p / 2) / chances)
-    return 3 * float(np.mean(worths * missed / chances) + p / 2 * lightest)

@@ -15,7 +15,8 @@ from streamspec_operators._powers import (
     refuse_without_rows,
     relative_error,
 )
-from streamspec_operators._walk.hubs import Hubs, unseen_clusters
+from streamspec_operators._walk.cliques import unseen_clusters
+from streamspec_operators._walk.hubs import Hubs
 from streamspec_operators._walk.overlaps import Overlaps
 from streamspec_operators._walk.paths import NoRoom, Walks, steps_for
 from streamspec_operators._walk.room import Room, memory_for
@@ -74,6 +75,7 @@ def _norm(task: Task, p: int) -> Passes[Answer]:
         Reading(bound),
         buckets=buckets,
         symmetric=matrix.symmetric,
+        power=p,
     )
     if p == 2 or sums.largest_norm == 0:
         return norm_answer(task, p, sums.squares, 0, 0, bound)
@@ -84,6 +86,8 @@ def _norm(task: Task, p: int) -> Passes[Answer]:
     hubs, passes, tally = Hubs.find(p, seeds, sums, bound), task.max_passes - 1, Tally()
     overlaps = Overlaps.surveyed(sums, matrix.cols, bound)
     hubs = hubs.with_blocks(overlaps, seeds, task.tolerance, bound)
+    totals = sums.worths * math.exp(min(p * math.log(bound / hubs.unit), 700))
+    hubs = hubs.with_cliques(totals, seeds, task.tolerance, bound)
     del sums, overlaps
     missed, grave = hubs.neglect(seeds, task.tolerance)
     if grave and passes > steps:

@@ -11,6 +11,7 @@ from streamspec.contracts import Batch, Fold, Layout, kernel
 from streamspec_operators._pieces.row_sampler import RowSample, RowSampler
 from streamspec_operators._pieces.rows import Ids, Ints, Rows
 from streamspec_operators._spectrum import Floats
+from streamspec_operators._walk.cliques import worths
 from streamspec_operators._walk.index import SPREAD
 
 
@@ -47,6 +48,8 @@ class Sums:
     largest_norm: float = 0.0
     """Not divided by the unit."""
     trace: float = 0.0
+    worths: Floats = field(default_factory=lambda: np.zeros(2))
+    """Of all rows, in cliques and alone, in units of `Reading.unit`ᵖ."""
     squares: float = 0.0
 
 
@@ -63,9 +66,11 @@ class Survey(Fold):
         trace: bool = False,
         buckets: int = 0,
         symmetric: bool = False,
+        power: int = 0,
         weigh: Callable[[Rows], Floats] | None = None,
     ) -> None:
         self._sampler, self._reading, self._trace, self._weigh = sampler, reading, trace, weigh
+        self._power = power
         # The heavy columns of a symmetric matrix are known from its rows.
         self._sums = Sums(np.zeros(0 if symmetric else buckets), np.zeros(buckets))
 
@@ -82,6 +87,7 @@ class Survey(Fold):
         if buckets := len(sums.overlaps):
             entries = rows.starts, rows.cols, rows.values
             _add_to_columns(sums.columns, sums.overlaps, _shift(buckets), *entries, unit)
+            sums.worths += worths(rows, self._power, unit, unit).sum(axis=1)
 
     def merge(self, other: Self) -> None:
         self._sampler.merge(other._sampler)
@@ -93,6 +99,7 @@ class Survey(Fold):
             max(mine.longest, theirs.longest),
             max(mine.largest_norm, theirs.largest_norm),
             mine.trace + theirs.trace,
+            mine.worths + theirs.worths,
             mine.squares + theirs.squares,
         )
 

@@ -131,13 +131,22 @@ def test_the_few_seeds_that_are_ok_on_a_short_budget_hold_the_truth():
     assert not misses_too_often(0.108, short=True)
 
 
-@pytest.mark.parametrize("method", [*KEPT, "multi-pass-sketch"])
+@pytest.mark.parametrize("method", [*KEPT, "multi-pass-sketch", "row-sampling"])
 @pytest.mark.parametrize("weights", [(1.0, -1.0), (0.1, 0.2, -0.1, -0.2)])
 def test_an_edge_that_cancels_without_a_spool_leaves_the_norm_zero(method, weights):
     options = {"method": method, "no_spool": True, "memory": "8MB", "matrix": "adjacency"}
     (found,) = streamspec.estimate([(1, 2, w) for w in weights], "schatten:4", **options)
     assert (found.status, found.value, found.low) == ("ok", 0, 0)
     assert found.high < 1e-13
+
+
+@pytest.mark.parametrize("method", [*KEPT, "multi-pass-sketch", "row-sampling", "turnstile-walk"])
+def test_entries_beside_a_huge_deleted_weight_are_not_an_ok_zero(method):
+    options = {"method": method, "no_spool": True, "memory": "8MB", "matrix": "adjacency"}
+    updates = [(1, 2, 1e20), (2, 3, 1.0), (1, 2, -1e20)]
+    (found,) = streamspec.estimate(updates, "schatten:4", **options)
+    assert found.status == "unconverged"
+    assert found.low <= 2**0.25 <= (found.high or math.inf)
 
 
 def test_a_small_sketch_is_sized_so_that_nearly_every_seed_is_ok():

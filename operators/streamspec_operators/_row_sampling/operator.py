@@ -18,6 +18,7 @@ from streamspec_operators._powers import norm_answer, power_of, refuse_powers
 from streamspec_operators._row_sampling import heavy, table
 from streamspec_operators._row_sampling.estimator import count_layers, surprise
 from streamspec_operators._row_sampling.sketch import GramSketch, Recovered, RowSketch, Shape
+from streamspec_operators._sketches.interval import Residue, Rounding
 
 _LEAST_MEMORY = 1 << 18
 _ROW_LENGTH = 16  # Assumed, since the sketch must keep its size as the matrix grows.
@@ -51,11 +52,23 @@ class RowSampling(Operator):
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
         powers = sorted(set(map(power_of, task.stats)))
         plans = [Plan.of(task, p, task.memory // len(powers)) for p in powers]
-        results = yield tuple(plan.fold() for plan in plans)
+        folds = tuple(plan.fold() for plan in plans)
+        if task.matrix.has_rows:
+            rounding, results = Rounding(), (yield folds)
+        else:
+            rounding, *results = yield (Residue(key=tuple(fold.key for fold in folds)), *folds)
         answers = {
-            plan.p: plan.answer(task, found) for plan, found in zip(plans, results, strict=True)
+            plan.p: _unless_drowned(plan.answer(task, found), rounding)
+            for plan, found in zip(plans, results, strict=True)
         }
         return {stat: answers[power_of(stat)] for stat in task.stats}
+
+
+def _unless_drowned(answer: Answer, rounding: Rounding) -> Answer:
+    """A norm is not known to be 0 if the rounding of deleted weights could hide an update."""
+    if answer.status == "ok" and answer.value == 0 and rounding.could_hide(answer.high or 0):
+        return replace(answer, status="unconverged", reason=_CANCELLED)
+    return answer
 
 
 @dataclass(frozen=True)

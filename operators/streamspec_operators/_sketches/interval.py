@@ -31,6 +31,10 @@ class Rounding:
     """About the most that rounding adds to the norm of a sketched matrix."""
     least_weight: float = math.inf
 
+    def could_hide(self, error: float) -> bool:
+        """Whether an error of this size could hide an update."""
+        return error >= self.least_weight / 100
+
 
 class Residue(Fold):
     """A sketch that took in a huge weight and then its deletion lost the small ones beside it."""
@@ -94,7 +98,7 @@ def answer_from(task: Task, p: int, draws: Draws, rounding: Rounding, *, short: 
         scale / unit * max(x, 0) ** (1 / p) for x in (mean, mean - below, mean + above)
     )
     # Nothing is left but rounding, and that is too small to hide any one update.
-    if p % 2 == 0 and high * unit <= residue < rounding.least_weight / 100:
+    if p % 2 == 0 and high * unit <= residue and not rounding.could_hide(residue):
         return Answer(0.0, 0.0, 2 * residue)
     low, high = max(low - residue / unit, 0), high + residue / unit
     answer = norm_answer(task, p, value**p, value**p - low**p, high**p - value**p, unit)

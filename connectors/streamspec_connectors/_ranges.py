@@ -1,30 +1,85 @@
-"""Ranges of a log with one partition, whose offsets count updates."""
+"""Ranges of a log. In one with a single partition, offsets count updates and rejected records."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 
-from streamspec.contracts import Batch, Chunk, StreamspecError
+import numpy as np
+
+from streamspec.contracts import Batch, Chunk, Rejected, StreamspecError
+from streamspec_connectors._formats.decoded import Decoded
 
 Batches = Generator[Batch, None, None]
+Parts = Generator[Batch | Chunk, None, None]
+"""Consecutive parts of a log. A chunk counts its offsets from an origin of its own."""
 
 
 def chunks_in_range(
-    batches: Batches, offset: int, start: int, end: int | None, name: str
+    parts: Parts, offset: int, start: int, end: int | None, name: str
 ) -> Iterator[Chunk]:
-    """Updates [start, end) of `batches`, which begin at `offset` and are read no further."""
-    with closing(batches):
+    """Offsets [start, end) of `parts`, which begin at `offset` and are read no further."""
+    with closing(parts):
         if end is not None and end <= start:
             return
-        for batch in batches:
-            after = offset + len(batch)
-            first, last = max(offset, start), after if end is None else min(after, end)
+        for part in parts:
+            chunk = moved(part if isinstance(part, Chunk) else Chunk(part, 0, len(part)), offset)
+            first, last = max(offset, start), chunk.end if end is None else min(chunk.end, end)
             if first < last:
-                yield Chunk(batch[first - offset : last - offset], first, last)
+                yield clipped(chunk, first, last)
             if last == end:
                 return
-            offset = after
+            offset = chunk.end
     if offset < (wanted := start if end is None else end):
         raise range_gone(name, offset, wanted)
+
+
+def numbered(decoded: Decoded, reject: Callable[[int, str], tuple[str, bytes]]) -> Parts:
+    """Each update, fault and clearing takes one offset. `reject` gives a cause and the bytes."""
+    batch, records = decoded.batch, decoded.records
+    others = sorted(index for index, _ in (*decoded.faults, *decoded.clearings))
+    if not others:
+        yield batch
+        return
+    places = np.searchsorted(records, others) + np.arange(len(others))
+    offset_of = dict(zip(others, places.tolist(), strict=True))
+    offsets = np.arange(len(batch)) + np.searchsorted(others, records)
+    rejected = [Rejected(offset_of[at], *reject(at, cause)) for at, cause in decoded.faults]
+    chunk = Chunk(batch, 0, len(batch) + len(others), 0, offsets, rejected)
+    yield from with_clearings(chunk, [(offset_of[at], time) for at, time in decoded.clearings])
+
+
+def with_clearings(chunk: Chunk, clearings: Iterable[tuple[int, float]]) -> Iterator[Chunk]:
+    """Each clearing, an offset and a time, gets a chunk of its own, so no cut takes it early."""
+    start = chunk.start
+    for offset, time in clearings:
+        if start < offset:
+            yield clipped(chunk, start, offset)
+        yield replace(clipped(chunk, offset, start := offset + 1), cleared_at=time)
+    if start < chunk.end:
+        yield clipped(chunk, start, chunk.end)
+
+
+def size_of(part: Batch | Chunk) -> int:
+    """In offsets."""
+    return part.end - part.start if isinstance(part, Chunk) else len(part)
+
+
+def moved(chunk: Chunk, start: int) -> Chunk:
+    by = start - chunk.start
+    offsets = None if chunk.offsets is None else chunk.offsets + by
+    rejected = [replace(record, offset=record.offset + by) for record in chunk.rejected]
+    return replace(chunk, start=start, end=chunk.end + by, offsets=offsets, rejected=rejected)
+
+
+def clipped(chunk: Chunk, start: int, end: int) -> Chunk:
+    part, offsets = slice(start - chunk.start, end - chunk.start), chunk.offsets
+    if offsets is not None:
+        part = slice(*np.searchsorted(offsets, [start, end]))
+        offsets = offsets[part]
+    rejected = [record for record in chunk.rejected if start <= record.offset < end]
+    return Chunk(
+        chunk.batch[part], start, end, chunk.partition, offsets, rejected, chunk.cleared_at
+    )
 
 
 def range_gone(name: str, start: int, end: int) -> StreamspecError:

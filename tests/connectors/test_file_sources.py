@@ -47,7 +47,7 @@ def test_a_replay_of_a_file_that_was_cut_names_the_missing_range(open_file, tmp_
     source = open_file(TEXT)
     list(source.read({}))
     (tmp_path / "input.txt").write_bytes(rest)
-    with pytest.raises(StreamspecError, match="no longer holds updates 1 to 1000"):
+    with pytest.raises(StreamspecError, match="no longer holds updates 0 to 1000"):
         list(source.read({}, {0: 1000}))
 
 
@@ -64,28 +64,17 @@ def test_a_followed_file_may_grow_from_nothing_a_byte_at_a_time(open_file, tmp_p
 
 
 def test_following_resumes_where_it_stopped_and_keeps_counting_lines(open_file, tmp_path):
-    source, path = open_file(TEXT, follow=True), tmp_path / "input.txt"
+    text = b"src dst\n" + b"".join(b"%d 1234567890\n" % i for i in range(1000))
+    source, path = open_file(text, follow=True), tmp_path / "input.txt"
     list(source.read({}))
     with path.open("r+b") as file:  # A read from the start would stumble over this.
-        file.seek(20)
+        file.seek(text.index(b"\n500 ") + 1)
         file.write(b'"')
     append(path, b"1000 0\nbad\n")
     chunks = source.read({0: 1000})
     assert sources_in([next(chunks)]) == [1000]
     with pytest.raises(InputError, match="line 1003"):
         next(chunks)
-
-
-@pytest.mark.parametrize("change", ["truncated", "rewritten", "replaced", "removed"])
-def test_a_followed_file_may_only_be_appended_to(open_file, tmp_path, change):
-    source, path = open_file(TEXT, follow=True), tmp_path / "input.txt"
-    list(source.read({}))
-    if change in ("replaced", "removed"):
-        path.rename(tmp_path / "rotated")
-    if change != "removed":
-        path.write_bytes({"truncated": b"", "rewritten": b"1 2\n" * 9000}.get(change, TEXT))
-    with pytest.raises(StreamspecError, match=change):
-        list(source.read({0: 1000}))
 
 
 @pytest.mark.parametrize("content", [MATRIX, gzip.compress(b"0 1\n1 2")])

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from streamspec.contracts import Description, ReadOptions
+from streamspec_connectors._files.fingerprint import KnownFile
 from streamspec_connectors._files.format import StreamFormat
 from streamspec_connectors._files.header import unnamed_times
 from streamspec_connectors._files.messages import Messages
@@ -74,7 +75,7 @@ def _looks_timed(columns: dict[str, Any], role: str) -> bool:
     return numeric and bool(unix_unit(columns[role][:SAMPLE].drop_null().to_pylist()))
 
 
-class TableFile(MemorySource):
+class TableFile(KnownFile, MemorySource):
     def __init__(self, path: Path, kind: str, messages: Messages, options: ReadOptions) -> None:
         self._path, self._messages = path, messages
         self._kind = kind.capitalize()

@@ -1,5 +1,6 @@
 """Text in blocks of whole lines."""
 
+import re
 from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces
 from streamspec_connectors._formats.limits import longest_record
 
-_TAIL = 256
+COMPLETE = ""
+_LINE_END = re.compile(rb"[\r\n]")
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,8 @@ class Position:
 
     byte: int = 0
     line: int = 1
-    tail: bytes = b""
-    """The bytes just before, which show whether a file is still the same."""
+    after_return: bool = False
+    """Whether a line feed here would still belong to the line before."""
 
 
 @dataclass(frozen=True)
@@ -30,15 +32,34 @@ class Block:
     """Lines that each end in "\\n", whatever they ended in before."""
     first_line: int
     end: Position
+    flaw: str | None = None
+    """If set, the text is the start of one line, which is not to be decoded for this cause."""
 
 
 def cut_blocks(
-    pieces: Pieces, start: Position, options: ReadOptions, messages: Messages, *, growing: bool
+    pieces: Pieces, start: Position, options: ReadOptions, messages: Messages, ending: str | None
 ) -> Iterator[Block]:
-    """A block for each piece that ends a line. If `growing`, an unfinished last line is left."""
+    """A block for each piece that ends a line. `ending` is for an unfinished last line.
+
+    With None that line waits, with COMPLETE it counts, and any other text is its flaw.
+    """
     longest = longest_record(options)
-    position, unfinished = start, bytearray()
+    too_long = f"the line is longer than {longest} bytes; put each record on its own line"
+    position, unfinished, dropped = start, bytearray(), 0
     for piece in pieces:
+        if len(unfinished) + len(piece) > longest:
+            end = _LINE_END.search(piece)
+            if (length := len(unfinished) + (end.start() if end else len(piece))) > longest:
+                if not options.lenient:
+                    raise messages.error(too_long, position.line)
+                unfinished += piece[: longest - len(unfinished)]
+                dropped += length - longest
+                if not end:
+                    continue
+                after = position.byte + longest + dropped + 1
+                line, position = position.line, Position(after, position.line + 1, end[0] == b"\r")
+                yield Block(bytes(unfinished), line, position, too_long)
+                piece, unfinished, dropped = piece[end.end() :], bytearray(), 0
         cut = piece.rfind(b"\n") + 1
         cut = piece.rfind(b"\r", cut) + 1 or cut
         if cut:
@@ -46,15 +67,16 @@ def cut_blocks(
             position, unfinished = block.end, bytearray()
             yield block
         unfinished += piece[cut:]
-        if len(unfinished) > longest:
-            cause = f"the line is longer than {longest} bytes; put each record on its own line"
-            raise messages.error(cause, position.line)
-    if unfinished and not growing:
-        yield _block(bytes(unfinished + b"\n"), position)
+    if unfinished and ending is not None:
+        if flaw := too_long if dropped else ending:
+            after = position.byte + len(unfinished) + dropped + 1
+            yield Block(bytes(unfinished), position.line, Position(after, position.line + 1), flaw)
+        else:
+            yield _block(bytes(unfinished + b"\n"), position)
 
 
 def _block(stored: bytes, start: Position) -> Block:
-    text = stored.removeprefix(b"\n") if start.tail.endswith(b"\r") else stored
+    text = stored.removeprefix(b"\n") if start.after_return else stored
     characters = np.frombuffer(text, np.uint8)
     if b"\r" in text:
         # Deleting is much faster than replacing, and right if every CR is part of a CRLF.
@@ -64,9 +86,7 @@ def _block(stored: bytes, start: Position) -> Block:
     if not text.isascii():  # Files that were joined have a byte-order mark at each seam.
         text = text.removeprefix(BOM_UTF8).replace(b"\n" + BOM_UTF8, b"\n")
     lines = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
-    end = Position(
-        start.byte + len(stored), start.line + lines, (start.tail + stored[-_TAIL:])[-_TAIL:]
-    )
+    end = Position(start.byte + len(stored), start.line + lines, stored.endswith(b"\r"))
     return Block(text, start.line, end)
 
 

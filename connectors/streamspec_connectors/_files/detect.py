@@ -18,6 +18,7 @@ from streamspec_connectors._files.unpack import Content
 from streamspec_connectors._formats.shown import shown
 
 _FORMATS = "edges csv mtx dimacs libsvm libsvm0 json msgpack parquet arrow npz"
+_JSON_LINE = re.compile(rb'\s*(\{\s*("|\}|$)|\[)')
 # Formats that could pass for an edge list, and be misread as one.
 _OTHER_FORMATS = (
     (rb"\s*\*(vertices|network)\b", "Pajek"),
@@ -91,7 +92,8 @@ def _format_of_lines(head: Head, options: ReadOptions, messages: Messages) -> st
     if first.text.startswith(b"```"):
         raise messages.error("this is a Markdown code fence; delete it at both ends", first.number)
     below_remark = first.text.startswith(b"//") and len(head.lines) > 1
-    if re.match(rb'\s*(\{\s*("|\}|$)|\[)', head.lines[below_remark].text):
+    like_json = [bool(_JSON_LINE.match(line.text)) for line in head.lines]
+    if like_json[below_remark] or 2 * sum(like_json) > len(like_json):
         return "json"
     if problem_line(head.lines):
         return "dimacs"

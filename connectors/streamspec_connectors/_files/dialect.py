@@ -8,7 +8,13 @@ import numpy as np
 
 from streamspec_connectors._files.format import Unfinished
 from streamspec_connectors._files.quoted_breaks import join_quoted_breaks
-from streamspec_connectors._formats.fields import BLANKS, OPEN_QUOTE, Fields, split_fields
+from streamspec_connectors._formats.fields import (
+    BLANKS,
+    OPEN_QUOTE,
+    QUOTED_BREAK,
+    Fields,
+    split_fields,
+)
 from streamspec_connectors._formats.separators import find_separators
 
 _NAMES = {BLANKS: "edge list", ord("\t"): "TSV", ord(","): "CSV"}
@@ -28,6 +34,7 @@ class Dialect:
     """Commas and semicolons part numbers as blanks do, as in "1,2 0.5"."""
     bare_clocks: bool = False
     """A date and its time of day stand between blanks without quotes."""
+    quoted_breaks: bool = True
 
     @staticmethod
     def of(lines: Sequence[bytes], columns: Sequence[str] | None) -> "Dialect":
@@ -50,12 +57,22 @@ class Dialect:
         if self.bare_clocks:
             text = _BEFORE_CLOCK.sub(b"T", text)
         fields = split_fields(text, self.separator)
-        if self.separator != BLANKS and (fields.flaws == OPEN_QUOTE).any():
+        if self._joins_lines and (fields.flaws == OPEN_QUOTE).any():
             text, unfinished = join_quoted_breaks(text, self.separator)
             if unfinished is not None and more_follows:
                 raise Unfinished(unfinished)
             fields = split_fields(text, self.separator)
         return fields
+
+    def records(self, text: bytes) -> list[bytes]:
+        if not self._joins_lines or b'"' not in text:
+            return text.split(b"\n")
+        joined = join_quoted_breaks(text, self.separator)[0]
+        return [line.replace(QUOTED_BREAK, b"\n") for line in joined.split(b"\n")]
+
+    @property
+    def _joins_lines(self) -> bool:
+        return self.quoted_breaks and self.separator != BLANKS
 
     def split_strays(self, fields: Fields) -> Fields:
         """Lines that lack the separator get their own, if they are numbers and so no remark."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from streamspec.contracts import Description, ReadOptions
 from streamspec_connectors._files import header, size_line
@@ -15,6 +16,7 @@ from streamspec_connectors._files.sampled_spelling import day_numbers_in, sample
 from streamspec_connectors._files.titles import below_titles, declared_separator
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.fields import BLANKS, FLAWS
+from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.text_table import TextTable
 
 
@@ -58,6 +60,9 @@ class EdgeList(Format):
         self.roles_are_named = bool(roles)
         self.roles = roles or header.roles_by_position(self._top, len(top), rows, messages)
         self._settle_width(self._top, len(top))
+        if options.lenient and "_" not in self.roles and len(top) <= len(self.roles):
+            # No column holds free text, so a stray quote need not hold back the lines after it.
+            self._dialect = replace(self._dialect, quoted_breaks=False)
 
         self._spelling = sampled_spelling(rows, self.roles, names, self._dialect.separator, options)
         name = f"{self._konect.kind} KONECT" if self._konect else self._dialect.name
@@ -71,10 +76,29 @@ class EdgeList(Format):
         self._oddities = Oddities(id_columns, rows, self._dialect.separator, messages)
 
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
+        return self._decode(text, line, more_follows=True)
+
+    def decode_last(self, text: bytes, line: int, offset: int) -> Decoded:
+        return self._decode(text, line, more_follows=False)
+
+    def records(self, text: bytes) -> list[bytes]:
+        return self._dialect.records(text)
+
+    def check_next_file(self, head: Head) -> None:
+        for line in head.lines[:1]:
+            names = self._dialect.split(line.text + b"\n", more_follows=False).of_line(0)
+            if header.names_both_ends(names) and line.text + b"\n" != self._header:
+                raise self._messages.error(
+                    f"the header {shown(line.text)} is not the one before the rotation; "
+                    "keep the columns as they were, or start a new job",
+                    line.number,
+                )
+
+    def _decode(self, text: bytes, line: int, *, more_follows: bool) -> Decoded:
         # Files that were joined repeat their header.
         if self._header and self._header[:1] in text and self._header in text:
             text = re.sub(b"(?m)^" + re.escape(self._header), b"\n", text)
-        fields = self._dialect.split(text)
+        fields = self._dialect.split(text, more_follows=more_follows)
         table = TextTable(fields, self._fewest, self._most, self._expected)
         if table.faults:
             fields = self._dialect.split_strays(fields)

@@ -1,128 +1,160 @@
 """A regular file, which can be read again and may grow."""
 
-import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
-from streamspec.contracts import Chunk, InputError, ReadOptions, StreamspecError
+from streamspec.contracts import Chunk, InputError, ReadOptions
 from streamspec_connectors._files.archive import sole_member
-from streamspec_connectors._files.blocks import Block, Position, cut_blocks
+from streamspec_connectors._files.blocks import COMPLETE, Block, Position, cut_blocks
 from streamspec_connectors._files.detect import detect_format, detect_stream
-from streamspec_connectors._files.format import StreamFormat
-from streamspec_connectors._files.head import read_head
+from streamspec_connectors._files.fingerprint import KnownFile, another_file, saved_part
+from streamspec_connectors._files.format import Format, StreamFormat
+from streamspec_connectors._files.head import Head, read_head
+from streamspec_connectors._files.line_log import LineLog, Moved, Stretch
 from streamspec_connectors._files.messages import Messages
-from streamspec_connectors._files.pieces import Pieces, piece_size
+from streamspec_connectors._files.pieces import piece_size
 from streamspec_connectors._files.text_source import TextSource
 from streamspec_connectors._files.unpack import NEEDS_SEEKING, Content, unpack
-from streamspec_connectors._ranges import Batches, chunks_in_range, range_gone
+from streamspec_connectors._ranges import Parts, chunks_in_range, range_gone, size_of
 
 
-class FileSource(TextSource):
+class FileSource(TextSource, KnownFile):
     def __init__(self, path: Path, messages: Messages, options: ReadOptions) -> None:
         super().__init__(path, messages, options)
-        self._path = path
-        self.growing = options.follow
-        self._status: os.stat_result | None = None
-        # The furthest place reached, as one tuple because two threads may read at once.
-        self._furthest = 0, Position()
-        self._detect_format()
+        self._path, self._head = path, Head()
+        self._log: LineLog | None = LineLog(path, messages, options)
+        """None once the file proves not to be plain lines that stand alone."""
+        self._reached, self.growing = 0, options.follow
+        try:
+            self._detect_format()
+        except InputError:
+            # After a rotation the start of the file says little, and `restore` brings the format.
+            if not options.follow:
+                raise
 
     def read(
         self, start: Mapping[int, int], end: Mapping[int, int] | None = None
     ) -> Iterator[Chunk]:
         first, last = start.get(0, 0), None if end is None else end.get(0, 0)
-        reached, position = self._furthest
-        offset = reached
-        if not self.growing or first < reached:
-            offset, position = 0, Position()
-        try:
-            if self.format is None:
-                self._detect_format()
-            with self._opened(position) as content:
-                batches = self._batches(content, position, offset)
-                for chunk in chunks_in_range(batches, offset, first, last, self._messages.location):
-                    first = chunk.end
-                    yield chunk
-        except InputError as error:
-            if last is None or first >= reached:
-                raise
-            # This part was sound when it was first read, so the file has changed since.
-            raise range_gone(self._messages.location, first, last) from error
+        while True:
+            try:
+                with suppress(Moved):
+                    parts, offset = self._parts(first, last)
+                    for chunk in chunks_in_range(parts, offset, first, last, self._location):
+                        first, self._reached = chunk.end, max(self._reached, chunk.end)
+                        yield chunk
+                    return
+            except OSError as error:
+                raise InputError(self._messages.cannot_read(error)) from None
+            except InputError as error:
+                if last is None or first >= self._reached:
+                    raise
+                # This part was sound when it was first read, so the file has changed since.
+                raise range_gone(self._location, first, last) from error
 
-    def _batches(self, content: Content, start: Position, offset: int) -> Batches:
-        if isinstance(self.format, StreamFormat):
-            return self.format.batches(content.pieces)
-        return self._decode(self._blocks(content, start), offset, self._remember)
+    def lag(self, position: Mapping[int, int]) -> int | None:
+        return self._log.offsets_beyond(position.get(0, 0)) if self._log else None
+
+    def snapshot(self) -> Any:
+        if not (log := self._log):
+            return super().snapshot()
+        # The log first: the head is settled before the log holds anything.
+        return {"v": 1, "log": log.snapshot(), "head": self._head.snapshot()}
+
+    def restore(self, snapshot: Any) -> None:
+        if (saved := saved_part(snapshot, "log")) is None:
+            super().restore(snapshot)
+            return
+        if not saved["files"]:
+            return
+        self._log = LineLog(self._path, self._messages, self._options)
+        self.growing = self._options.follow
+        if not self._log.restore(saved):
+            raise another_file(self._messages)
+        if snapshot.get("head") not in (None, self._head.snapshot()):
+            self._head = Head.restored(snapshot["head"])
+            self.format = detect_format(self._head, self._options, self._messages)
+
+    @property
+    def _location(self) -> str:
+        return self._messages.location
+
+    def _parts(self, first: int, last: int | None) -> tuple[Parts, int]:
+        """The log from an offset that is at most `first`, and that offset."""
+        if self.format is None:
+            self._detect_format()
+        if not (log := self._log) or self.format is None:
+            return self._whole_file(), 0
+        if last is None or last > log.reached:
+            log.advance()
+        if stretch := log.stretch_with(first):
+            return self._lines(log, stretch, last), stretch.start.offset
+        if last is None and log.ends_at(first):
+            return self._decode([], first, first_file=False), first  # Truncated, and empty so far.
+        raise range_gone(self._location, first, log.reached if last is None else last)
+
+    def _lines(self, log: LineLog, stretch: Stretch, last: int | None) -> Parts:
+        while True:
+            start, blocks = stretch.start, stretch.blocks
+            if start.generation and not start.position.byte and isinstance(self.format, Format):
+                head = read_head(blocks, live=True)
+                self.format.check_next_file(head)
+                blocks = chain(head.blocks, blocks)
+            offset, passed = start.offset, partial(log.passed, stretch, recent=last is None)
+            finished = stretch.rotated or not self.growing
+            for part in self._decode(
+                blocks, offset, passed, first_file=not start.generation, finished=finished
+            ):
+                offset += size_of(part)
+                yield part
+            if not stretch.rotated:
+                return
+            if not (following := log.stretch_after(stretch, offset)):
+                raise Moved
+            stretch = following
+
+    def _whole_file(self) -> Parts:
+        if self.format is None:
+            return
+        with self._opened() as content:
+            if isinstance(self.format, StreamFormat):
+                yield from self.format.batches(content.pieces)
+            else:
+                yield from self._decode(self._blocks(content), 0)
 
     def _detect_format(self) -> None:
         options, messages = self._options, self._messages
-        with self._opened(Position()) as content:
+        with self._opened() as content:
             if stream := detect_stream(content, options, messages):
-                self.format, self.growing = stream, False
+                self.format, self._log, self.growing = stream, None, False
                 return
-            head = read_head(self._blocks(content, Position()), live=False)
+            head = read_head(self._blocks(content), live=False)
         self.format = form = detect_format(head, options, messages)
+        self._head = Head.restored(head.snapshot())  # Without its blocks.
         if form and not form.may_grow:
-            self.growing = False
+            self._log, self.growing = None, False
 
-    def _remember(self, offset: int, position: Position) -> None:
-        if position.byte > self._furthest[1].byte:
-            self._furthest = offset, position
-
-    def _blocks(self, content: Content, start: Position) -> Iterator[Block]:
-        return cut_blocks(
-            content.pieces, start, self._options, self._messages, growing=self.growing
-        )
+    def _blocks(self, content: Content) -> Iterator[Block]:
+        ending = None if self.growing else COMPLETE
+        return cut_blocks(content.pieces, Position(), self._options, self._messages, ending)
 
     @contextmanager
-    def _opened(self, start: Position) -> Iterator[Content]:
+    def _opened(self) -> Iterator[Content]:
         size = piece_size(self._options)
         try:
             with self._path.open("rb") as file:
                 zipped = re.match(NEEDS_SEEKING["zip"], file.read(4))
-                length = self._checked_length(file) if self.growing else None
-                file.seek(start.byte)
-                pieces = (
-                    sole_member(file, size, self._messages)
-                    if zipped
-                    else _pieces(file, size, length)
-                )
-                if start.byte:
-                    yield Content(b"", pieces)
-                else:
-                    content = unpack(pieces, self._options, self._messages)
-                    self.growing &= content.as_stored and not zipped
-                    yield content
+                file.seek(0)
+                stored = iter(partial(file.read, size), b"")
+                pieces = sole_member(file, size, self._messages) if zipped else stored
+                content = unpack(pieces, self._options, self._messages)
+                if zipped or not content.as_stored:
+                    self._log, self.growing = None, False
+                yield content
         except OSError as error:
-            if self.growing and self._status and isinstance(error, FileNotFoundError):
-                raise self._changed("removed") from None
             raise InputError(self._messages.cannot_read(error)) from None
-
-    def _checked_length(self, file: BinaryIO) -> int:
-        """The length of a followed file, which must have changed by appending alone."""
-        before, (_, position) = self._status, self._furthest
-        status = os.fstat(file.fileno())
-        if before and not os.path.samestat(before, status):
-            raise self._changed("replaced")
-        if before and status.st_size < before.st_size:
-            raise self._changed("truncated")
-        file.seek(position.byte - len(position.tail))
-        if file.read(len(position.tail)) != position.tail:
-            raise self._changed("rewritten")
-        self._status = status
-        return status.st_size
-
-    def _changed(self, how: str) -> StreamspecError:
-        return StreamspecError(
-            f"{self._messages.location} was {how} while it was followed. "
-            "Only append to a followed file, or start the job again."
-        )
-
-
-def _pieces(file: BinaryIO, size: int, length: int | None) -> Pieces:
-    """Stopping at `length` lets a read end even if the writer is the faster."""
-    while piece := file.read(size if length is None else min(size, length - file.tell())):
-        yield piece

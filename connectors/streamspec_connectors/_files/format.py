@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 
 from streamspec.contracts import Description
+from streamspec_connectors._files.head import Head
 from streamspec_connectors._files.pieces import Pieces
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._ranges import Batches
+from streamspec_connectors._ranges import Parts
 
 
 class Unfinished(Exception):
@@ -23,11 +24,22 @@ class Format(ABC):
     description: Description | None = None
     """None until the first record has been decoded, if that settles it."""
     may_grow: bool = True
-    """Whether lines may be appended, and a read may resume in the middle."""
+    """Whether lines stand alone: they may be appended or rejected, and a read may resume at any."""
 
     @abstractmethod
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
         """Decode whole lines that start at number `line` and follow `offset` updates."""
+
+    def decode_last(self, text: bytes, line: int, offset: int) -> Decoded:
+        """As `decode`, for lines that nothing will continue. It never raises Unfinished."""
+        return self.decode(text, line, offset)
+
+    def records(self, text: bytes) -> list[bytes]:
+        """The bytes of the record that starts on each line."""
+        return text.split(b"\n")
+
+    def check_next_file(self, head: Head) -> None:  # noqa: B027
+        """Raise InputError if a file that rotation has begun cannot be read as this one is."""
 
     def for_one_read(self) -> "Format":
         """A format that keeps a position returns a copy."""
@@ -44,4 +56,4 @@ class StreamFormat(ABC):
     """Known once there has been a batch."""
 
     @abstractmethod
-    def batches(self, pieces: Pieces) -> Batches: ...
+    def batches(self, pieces: Pieces) -> Parts: ...

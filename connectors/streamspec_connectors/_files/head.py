@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from streamspec_connectors._files.blocks import Block
 
@@ -33,14 +34,25 @@ class Head:
     """How many of `lines` count toward the sample. The comments that open a DIMACS file do not."""
     size: int = 0
 
+    def snapshot(self) -> dict[str, Any]:
+        """What it takes to settle a format in the same way again, when the file has moved on."""
+        lines = [self.first_comment, self.last_comment, *self.lines]
+        written = [line and [line.number, line.text.decode("latin-1")] for line in lines]
+        return {"lines": written, "whole": self.is_whole_file}
+
+    @staticmethod
+    def restored(saved: dict[str, Any]) -> "Head":
+        first, last, *lines = (at and Line(at[0], at[1].encode("latin-1")) for at in saved["lines"])
+        return Head(lines, first, last, is_whole_file=saved["whole"])
+
 
 def read_head(blocks: Iterator[Block], *, live: bool) -> Head:
     """Consume enough blocks to judge by; if `live`, no more than it takes to see one line."""
     head = Head()
     for block in blocks:
         known = len(head.lines)
-        full = _add_lines(head, block)
-        if len(head.lines) > known:
+        full = not block.flaw and _add_lines(head, block)
+        if block.flaw or len(head.lines) > known:
             head.blocks.append(block)
         if full or (live and head.lines):
             return head

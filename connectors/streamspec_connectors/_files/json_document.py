@@ -1,6 +1,7 @@
 """JSON records in one array, or each over several lines. The whole is never held in memory."""
 
 import re
+from bisect import bisect
 from codecs import BOM_UTF8
 from collections.abc import Iterator
 from itertools import chain
@@ -9,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamspec.contracts import ReadOptions, kernel
+from streamspec_connectors._files.faults import judged
 from streamspec_connectors._files.format import StreamFormat
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces
 from streamspec_connectors._files.records import SAMPLE, RecordLayout
 from streamspec_connectors._formats.json_records import decode_json, parse_json
 from streamspec_connectors._formats.limits import longest_record
-from streamspec_connectors._ranges import Batches
+from streamspec_connectors._ranges import Parts
 
 # An array of records, or a first line that does not hold exactly one record.
 START = re.compile(
@@ -32,19 +34,26 @@ class JsonDocument(StreamFormat):
         self._options, self._messages = options, messages
         self._layout: RecordLayout | None = None
 
-    def batches(self, pieces: Pieces) -> Batches:
-        for text, line, starts, ends in self._spans(pieces):
-            flat = text.translate(_ONE_LINE)
-            records = list(map(flat.__getitem__, map(slice, starts, ends)))
-            if self._layout is None:
-                sample = list(map(parse_json, records[:SAMPLE]))
-                self._layout = RecordLayout("JSON", sample, self._options, self._messages)
-                self.description = self._layout.description
-            decoded = decode_json(records, self._layout.options, self._layout.names)
-            for at, cause in decoded.faults[:1]:
-                yield decoded.batch[decoded.records < at]
-                raise self._messages.error(cause, line + text.count(b"\n", 0, starts[at]))
-            yield decoded.batch
+    def batches(self, pieces: Pieces) -> Parts:
+        for span in self._spans(pieces):
+            yield from self._decode(*span)
+
+    def _decode(self, text: bytes, line: int, starts: list[int], ends: list[int]) -> Parts:
+        flat = text.translate(_ONE_LINE)
+        records = list(map(flat.__getitem__, map(slice, starts, ends)))
+        if self._layout is None:
+            sample = list(map(parse_json, records[:SAMPLE]))
+            self._layout = RecordLayout("JSON", sample, self._options, self._messages)
+            self.description = self._layout.description
+        decoded = decode_json(records, self._layout.options, self._layout.names)
+        breaks = [found.start() for found in re.finditer(b"\n", text)] if decoded.faults else []
+        return judged(
+            decoded,
+            lambda at: text[starts[at] : ends[at]],
+            lambda at: line + bisect(breaks, starts[at]),
+            self._messages,
+            lenient=self._options.lenient,
+        )
 
     def _spans(self, pieces: Pieces) -> Iterator[tuple[bytes, int, list[int], list[int]]]:
         """Text, the number of its first line, and where whole records start and end in it."""

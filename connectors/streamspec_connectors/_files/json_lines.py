@@ -1,9 +1,5 @@
 """One JSON record a line."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from streamspec.contracts import ReadOptions
 from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.head import Head
@@ -24,6 +20,5 @@ class JsonLines(Format):
         if text.count(b"}\n{") + 1 == len(lines) > 1:  # No line is blank or a comment.
             return decode_json(lines, layout.options, layout.names)
         kept = [at for at, each in enumerate(lines) if each.lstrip()[:1] not in b"#%"]
-        decoded = decode_json([lines[at] for at in kept], layout.options, layout.names)
-        faults = [(kept[index], cause) for index, cause in decoded.faults]
-        return replace(decoded, records=np.array(kept, np.int64)[decoded.records], faults=faults)
+        records = [lines[at] for at in kept]
+        return decode_json(records, layout.options, layout.names).of_records(kept)

@@ -9,6 +9,7 @@ from typing import Any
 import msgpack
 
 from streamspec.contracts import InputError, ReadOptions
+from streamspec_connectors._files.faults import judged
 from streamspec_connectors._files.format import StreamFormat
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, peek, piece_size
@@ -18,7 +19,7 @@ from streamspec_connectors._formats.limits import longest_record
 from streamspec_connectors._formats.msgpack_records import UNPACK_ERRORS
 from streamspec_connectors._formats.packed import MAGIC, decode_packed
 from streamspec_connectors._formats.record_shapes import decode_values
-from streamspec_connectors._ranges import Batches
+from streamspec_connectors._ranges import Parts
 
 _OUTER_ARRAY = re.compile(rb"(?s)([\x91-\x9f]|\xdc..|\xdd....)(?=[\x80-\x9f\xdc-\xdf])|\x90$")
 _MOST_KEYS = 1 << 12
@@ -29,21 +30,33 @@ class MsgpackStream(StreamFormat):
         self._options, self._messages = options, messages
         self._layout: RecordLayout | None = None
 
-    def batches(self, pieces: Pieces) -> Batches:
+    def batches(self, pieces: Pieces) -> Parts:
         start, pieces = peek(pieces)
         outer = _OUTER_ARRAY.match(start)
         header = outer[0] if outer else b""
         packed, count = start.startswith(MAGIC, len(header) + 1), 0
         for values in self._values(pieces, len(header)):
-            decoded = self._decode_packed(values) if packed else self._decode(values)
-            for at, cause in decoded.faults[:1]:
-                yield decoded.batch[decoded.records < at]
-                raise self._messages.error(f"in msgpack record {count + at + 1}, {cause}")
+            yield from self._parts(values, count, packed=packed)
             count += len(values)
-            yield decoded.batch
         if header and count != (promised := int.from_bytes(header[1:]) or header[0] - 0x90):
             cause = f"the msgpack array promises {promised} records, but holds {count}"
             raise self._messages.error(f"{cause}; get a complete copy")
+
+    def _parts(self, values: list[Any], before: int, *, packed: bool) -> Parts:
+        return judged(
+            self._decode_packed(values) if packed else self._decode(values),
+            lambda at: self._as_bytes(values[at]),
+            lambda at: before + at + 1,
+            self._messages,
+            lenient=self._options.lenient,
+            unit="msgpack record",
+        )
+
+    def _as_bytes(self, value: Any) -> bytes:
+        try:
+            return bytes(msgpack.packb(value, datetime=True))
+        except UNPACK_ERRORS:
+            raise self._messages.error("a msgpack record is damaged; get a new copy") from None
 
     def _decode(self, values: list[Any]) -> Decoded:
         if self._layout is None:
@@ -52,11 +65,7 @@ class MsgpackStream(StreamFormat):
         return decode_values(values, self._layout.options, self._layout.names)
 
     def _decode_packed(self, values: list[Any]) -> Decoded:
-        try:
-            records = [msgpack.packb(value, datetime=True) for value in values]
-        except UNPACK_ERRORS:
-            raise self._messages.error("a packed batch is damaged; get a new copy") from None
-        decoded = decode_packed(records, self._options)
+        decoded = decode_packed(list(map(self._as_bytes, values)), self._options)
         if self.description is None and decoded.description:
             self.description = replace(decoded.description, summary="packed batches")
         return decoded

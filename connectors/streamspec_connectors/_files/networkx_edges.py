@@ -54,7 +54,7 @@ class NetworkxEdges(Format):
             table.faults[int(at)] = "the attributes are cut short"
         weight = _values(table, lines, "weight", 1.0, parse_numbers, weight_fault)
         if not self.description.weighted:
-            for at in table.lines[weight != 1][:1].tolist():
+            for at in table.lines[weight != 1].tolist():
                 table.faults[at] = "the first weight comes late; pass --columns src,dst,weight"
         time = _values(
             table, lines, "time", np.nan, lambda t: parse_times(t, self._spelling), time_fault

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from streamspec.contracts import Batch, Description, InputError, ReadOptions
 from streamspec_connectors._files.archive import open_member, opened_zip
 from streamspec_connectors._files.counted import check_shape
+from streamspec_connectors._files.fingerprint import KnownFile
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import job_name
 from streamspec_connectors._memory.matrices import matrix_entries
@@ -59,7 +60,7 @@ class _Array:
         return self.take(count).astype(np.int64)
 
 
-class NpzFile(MemorySource):
+class NpzFile(KnownFile, MemorySource):
     def __init__(self, path: Path, messages: Messages, options: ReadOptions) -> None:
         if options.columns:
             raise messages.error("a sparse matrix has no columns to name; leave out --columns")

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import BinaryIO
 
 from streamspec.contracts import Chunk, InputError, ReadOptions, StreamspecError
-from streamspec_connectors._files.blocks import Position, cut_blocks
+from streamspec_connectors._files.blocks import COMPLETE, Position, cut_blocks
 from streamspec_connectors._files.detect import detect_format, detect_stream
 from streamspec_connectors._files.head import read_head
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, piece_size
 from streamspec_connectors._files.text_source import TextSource
 from streamspec_connectors._files.unpack import Content, unpack
-from streamspec_connectors._ranges import Batches, chunks_in_range
+from streamspec_connectors._ranges import Parts, chunks_in_range
 
 _PATIENCE = 0.1
 """Seconds between two looks at whether the job has ended."""
@@ -55,12 +55,12 @@ class PipeSource(TextSource):
         except OSError as error:
             raise InputError(messages.cannot_read(error)) from None
 
-    def _batches(self, content: Content) -> Batches:
+    def _batches(self, content: Content) -> Parts:
         messages, options = self._messages, self._options
         if stream := detect_stream(content, options, messages):
             self.format = stream
             return stream.batches(content.pieces)
-        blocks = cut_blocks(content.pieces, Position(), options, messages, growing=False)
+        blocks = cut_blocks(content.pieces, Position(), options, messages, COMPLETE)
         head = read_head(blocks, live=options.follow)
         self.format = detect_format(head, options, messages)
         return self._decode(chain(head.blocks, blocks), 0)

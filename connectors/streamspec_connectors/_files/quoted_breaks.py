@@ -14,16 +14,20 @@ def join_quoted_breaks(text: bytes, separator: int) -> tuple[bytes, int | None]:
     mark = re.escape(bytes([separator]))
     # Lines without an open quote are passed over in one match, not one by one.
     closed = rb'(?: *+"(?:[^"\n]|"")*+"| *+(?!"))[^\n%b]*+' % mark
-    spanning = rb'(?: *+"(?:[^"]|"")*+"| *+(?!"))[^\n%b]*+' % mark
+    spanning = rb'(?: *+"(?:[^"]|"")*+" *+| *+(?!")[^\n%b]*+)' % mark
     lines = re.compile(rb"(?:[ \t]*+[#%%].*+\n|%b(?:%b%b)*+\n)*+" % (closed, mark, closed))
-    record = re.compile(rb"%b(?:%b%b)*+\n" % (spanning, mark, spanning))
-    parts, at = [], 0
+    record = re.compile(rb"%b(?:%b%b)*+(?:#.*+)?\n" % (spanning, mark, spanning))
+    still_open = re.compile(rb'(?:%b%b)*+ *+"(?:[^"]|"")*+' % (spanning, mark))
+    parts, at, unfinished = [], 0, None
     while (plain := lines.match(text, at)) and plain.end() < len(text):
         parts.append(plain[0])
         at = plain.end()
-        if not (match := record.match(text, at, at + LONGEST_QUOTED_BREAK)):
-            may_end = len(text) - at < LONGEST_QUOTED_BREAK
-            return b"".join([*parts, text[at:]]), text.count(b"\n", 0, at) if may_end else None
-        parts += match[0][:-1].replace(b"\n", QUOTED_BREAK), b"\n" * match[0].count(b"\n")
-        at = match.end()
-    return b"".join([*parts, text[at:]]), None
+        if match := record.match(text, at, at + LONGEST_QUOTED_BREAK):
+            parts += match[0][:-1].replace(b"\n", QUOTED_BREAK), b"\n" * match[0].count(b"\n")
+            at = match.end()
+            continue
+        may_end = unfinished is None and len(text) - at < LONGEST_QUOTED_BREAK
+        if may_end and still_open.fullmatch(text, at):
+            unfinished = text.count(b"\n", 0, at)
+        parts.append(text[at : (at := text.index(b"\n", at) + 1)])
+    return b"".join([*parts, text[at:]]), unfinished

@@ -22,7 +22,7 @@ class RecordLayout:
     def __init__(
         self, name: str, sample: Sequence[Any], options: ReadOptions, messages: Messages
     ) -> None:
-        first = sample[0]
+        first: Any = next((value for value in sample if isinstance(value, dict | list)), None)
         self.names: Names = NAMES
         places: dict[Any, str] = {}
         if is_row(first):

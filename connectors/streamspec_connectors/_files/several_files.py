@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from streamspec.contracts import Chunk, Description, ReadOptions, Source
 from streamspec_connectors._files.edge_list import EdgeList
+from streamspec_connectors._files.fingerprint import another_file, saved_part
 from streamspec_connectors._files.libsvm import Libsvm
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import job_name
-from streamspec_connectors._ranges import range_gone
+from streamspec_connectors._ranges import clipped, moved, range_gone
 
 _KIND_OF = {
     "graph": "one holds edges and the other a matrix",
@@ -28,6 +30,7 @@ class SeveralFiles(Source):
     ) -> None:
         self._locations, self._parts = locations, list[Source]()
         self._lengths: dict[int, int] = {}
+        self._reading = self._resumed = 0
         self._first: tuple[int, Description] | None = None
         named: tuple[str, ...] | None = None
         for at, location in enumerate(locations, 1):
@@ -56,14 +59,16 @@ class SeveralFiles(Source):
             if length is not None and before + length <= first:
                 before += length
                 continue
-            # Until its length is known, only the last part surely holds the start.
-            reached = max(first - before, 0) if final or length is not None else 0
+            # Until its length is known, not every part surely holds the start.
+            holds_start = final or length is not None or (self._resumed == at + 1)
+            reached = max(first - before, 0) if holds_start else 0
+            self._reading = max(self._reading, at + 1)
             for chunk in part.read({0: reached}, None if length is None else {0: length}):
                 self._check_kind(at)
                 reached, low = chunk.end, before + chunk.start
                 high = before + reached if last is None else min(before + reached, last)
                 if (begin := max(low, first)) < high:
-                    yield Chunk(chunk.batch[begin - low : high - low], begin, high)
+                    yield clipped(moved(chunk, low), begin, high)
                 if high == last:
                     return
             if final:
@@ -78,6 +83,27 @@ class SeveralFiles(Source):
         description = self._first[1] if self._first else self._parts[0].describe()
         files = f"{len(self._parts)} files"
         return replace(description, summary=" of ".join(filter(None, [files, description.summary])))
+
+    def lag(self, position: Mapping[int, int]) -> int | None:
+        return self._parts[-1].lag({0: position.get(0, 0) - sum(self._lengths.copy().values())})
+
+    def snapshot(self) -> Any:
+        lengths = list(self._lengths.copy().values())
+        parts = [part.snapshot() for part in self._parts[: max(self._reading, self._resumed)]]
+        for saved in filter(None, parts[: min(len(lengths), len(parts) - 1)]):
+            saved.pop("head", None)  # Bulky, and a finished file gives the same again.
+        return {"v": 1, "parts": parts, "lengths": lengths}
+
+    def restore(self, snapshot: Any) -> None:
+        """A pattern may match further files by now, or have matched only one before."""
+        saved = saved_part(snapshot, "parts")
+        if saved is None:
+            saved, snapshot = [snapshot], {"lengths": []}
+        if len(saved) > len(self._parts):
+            raise another_file(Messages(self._locations[0]))
+        for part, each in zip(self._parts, saved, strict=False):
+            part.restore(each)
+        self._lengths, self._resumed = dict(enumerate(snapshot["lengths"])), len(saved)
 
     def close(self) -> None:
         for part in self._parts:

@@ -17,7 +17,8 @@ def promised_entries(rows: Sequence[Row]) -> int | None:
         return None
     height, width, *count = map(int, size)
     if not count:
-        return height * width if all(len(entry) == 1 for entry in entries) else None
+        values = all(len(entry) == 1 and entry[0][:1] in b"+-.0123456789" for entry in entries)
+        return height * width if values else None
     inside = all(
         len(entry) > 1
         and all(map(_is_count, entry[:2]))

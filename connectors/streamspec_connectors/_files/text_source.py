@@ -1,15 +1,18 @@
 """What files and pipes share: blocks of text to batches."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
+from operator import add
 from pathlib import Path
 
 from streamspec.contracts import Description, ReadOptions, Source
 from streamspec_connectors._files.blocks import Block, Position
+from streamspec_connectors._files.faults import judged
 from streamspec_connectors._files.format import Format, StreamFormat, Unfinished
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import job_name
-from streamspec_connectors._formats.fields import FLAWS, OPEN_QUOTE
-from streamspec_connectors._ranges import Batches
+from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._ranges import Parts
 
 
 class TextSource(Source):
@@ -26,31 +29,46 @@ class TextSource(Source):
         self,
         blocks: Iterable[Block],
         offset: int,
-        passed: Callable[[int, Position], None] = lambda offset, position: None,
-    ) -> Batches:
-        """Yield all updates before the first fault. `passed` is told of each finished block."""
+        passed: Callable[[int, Position | None], None] = lambda offset, position: None,
+        *,
+        first_file: bool = True,
+        finished: bool = True,
+    ) -> Parts:
+        """`passed` is told each offset that is reached, and where a read could go on from it."""
         if not isinstance(self.format, Format):
             return
         form, held, line = self.format.for_one_read(), b"", 0
+
+        def parts(decoded: Decoded, text: bytes, position: Position | None) -> Parts:
+            nonlocal offset
+            records = form.records(text) if decoded.faults else []
+            offset += len(decoded.batch) + len(decoded.faults) + len(decoded.clearings)
+            lenient = self._options.lenient and form.may_grow
+            if lenient or not decoded.faults:
+                passed(offset, position)
+            return judged(
+                decoded, records.__getitem__, partial(add, line), self._messages, lenient=lenient
+            )
+
         for block in blocks:
+            if block.flaw:
+                if held:
+                    yield from parts(form.decode_last(held, line, offset), held, None)
+                held, line = b"", block.first_line
+                yield from parts(Decoded.of_fault(block.flaw), block.text, block.end)
+                continue
             if not held:
-                line = max(block.first_line, form.first_line)
+                line = max(block.first_line, form.first_line if first_file else 1)
             if line < block.end.line:
                 text = held + block.text.split(b"\n", max(line - block.first_line, 0))[-1]
                 try:
                     decoded, held, whole_lines = form.decode(text, line, offset), b"", 0
                 except Unfinished as rest:
                     held, whole_lines = text.split(b"\n", rest.index)[-1], rest.index
-                    decoded = form.decode(text[: -len(held)], line, offset)
-                if decoded.faults:
-                    at, cause = decoded.faults[0]
-                    yield decoded.batch[decoded.records < at]
-                    raise self._messages.error(cause, line + at)
-                offset += len(decoded.batch)
+                    decoded = form.decode_last(text := text[: -len(held)], line, offset)
+                yield from parts(decoded, text, None if held else block.end)
                 line += whole_lines
-                yield decoded.batch
-            if not held:
-                passed(offset, block.end)
-        if held and not self.growing:
-            raise self._messages.error(FLAWS[OPEN_QUOTE], line)
-        form.check_end(offset)
+        if held and finished:
+            yield from parts(form.decode_last(held, line, offset), held, None)
+        if first_file:
+            form.check_end(offset)

@@ -45,7 +45,7 @@ class RdkafkaFetcher:
     def read(
         self, metadata: Metadata, start: Mapping[int, int], end: Mapping[int, int]
     ) -> Iterator[Records]:
-        at, count = dict(start), 64
+        at, count = dict(start), 1  # Nothing is known yet of the size of a record.
         with self._consumer() as consumer:
             consumer.assign([TopicPartition(self._url.topic, p, at[p]) for p in at])
             while at:

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from streamspec.contracts import kernel
 from streamspec_operators._pieces.row_sampler import RowSample
-from streamspec_operators._pieces.rows import Rows
+from streamspec_operators._pieces.rows import Ints, Rows
 from streamspec_operators._spectrum import Floats
 
 _DEVIATIONS = 4
@@ -18,11 +19,24 @@ _TOO_NOISY = 0.1  # A relative error that comes from a handful of lucky seeds.
 
 def worths(rows: Rows, p: int, unit: float, bound: float) -> Floats:
     """For each row, its worth in a clique and alone. No singular value exceeds `bound`."""
-    if len(rows) == 0:
-        return np.zeros((2, 0))
-    sums = np.minimum(np.add.reduceat(np.abs(rows.values / unit), rows.starts[:-1]), bound / unit)
-    squares = np.square(rows.norms / unit)
-    return np.array([squares * sums ** (p - 2), squares ** (p / 2)])
+    return _worths(rows.starts, rows.values, rows.norms, p, unit, bound)
+
+
+@kernel
+def _worths(
+    starts: Ints, values: Floats, norms: Floats, p: int, unit: float, bound: float
+) -> Floats:
+    found = np.empty((2, len(norms)))
+    for row in range(len(norms)):
+        total = 0.0
+        for at in range(starts[row], starts[row + 1]):
+            total += abs(values[at])
+        norm, total = norms[row] / unit, min(total, bound) / unit
+        together = alone = norm * norm
+        for _ in range(p - 2):
+            together, alone = together * total, alone * norm
+        found[0, row], found[1, row] = together, alone
+    return found
 
 
 def misjudged_worth(totals: Floats, terms: Floats, chances: Floats) -> float:

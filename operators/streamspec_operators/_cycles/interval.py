@@ -52,9 +52,19 @@ def unseen_cluster(count: Count, q: int, mass: float, bound: float) -> float:
 
 
 def answer_from(
-    task: Task, p: int, count: Count, unseen: float, unit: float, blur: float = 0.0
+    task: Task,
+    p: int,
+    count: Count,
+    unseen: float,
+    unit: float,
+    blur: float = 0.0,
+    *,
+    short: bool = False,
 ) -> Answer:
-    """`count` and `unseen` are of A / unit. `blur` is a further relative standard error."""
+    """`count` and `unseen` are of A / unit. `blur` is a further relative standard error.
+
+    The samples are `short` if the budget left them far smaller than planned.
+    """
     total = count.total
     if not math.isfinite(total):
         return unbounded(ZERO, "p is too large for floating point; use --method lanczos")
@@ -69,7 +79,9 @@ def answer_from(
     above = math.expm1(min(below + lean * z * z / 2, 50))
     if below > 1 or not math.isfinite(unseen):
         return unbounded(norm_answer(task, p, total, total * below, 0, unit), _TOO_FEW)
-    return norm_answer(task, p, total, total * below, math.hypot(total * above, unseen), unit)
+    # Short samples miss a cluster often, so its allowance cannot be shared with the noise.
+    above = total * above + unseen if short else math.hypot(total * above, unseen)
+    return norm_answer(task, p, total, total * below, above, unit)
 
 
 def at_least(answer: Answer, norms: Floats, p: int) -> Answer:

@@ -106,7 +106,8 @@ def _answer(
         certain = math.exp(min(lottery.log_thresholds[0] - 2 * math.log(unit), 700))
         mass = interval.missable(task, cover.samples) * certain
         unseen = interval.unseen_cluster(count, cover.p // 2, mass, bound / unit)
-    return interval.answer_from(task, cover.p, count, unseen, unit)
+    short = np.count_nonzero(caught) < _seeds_wanted(task, cover) / 2
+    return interval.answer_from(task, cover.p, count, unseen, unit, short=bool(short))
 
 
 def _covers(task: Task) -> list[Cover]:

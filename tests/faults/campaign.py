@@ -1,0 +1,179 @@
+"""One job is fed in stages and hurt in every way, and must publish what an unhurt one does."""
+
+import base64
+import json
+import random
+import signal
+import time
+
+import pytest
+
+from tests.command import records
+from tests.faults.jobs import Job, Trap
+from tests.kafka.clients import consume, eventually, open_transaction, producer, trim
+
+_FOLDER = "streamspec._state.folder.StateFolder"
+_TOPIC = "streamspec_connectors._kafka.sink.KafkaSink"
+_COMMIT = "kafka.KafkaProducer.commit_transaction"
+_PUBLISH = "streamspec._engine.delivery.CommittedDelivery"
+COMMIT_STEPS = {
+    "dead letters half sent": Trap(_COMMIT),
+    "dead letters stored": Trap(f"{_TOPIC}.write_dead_letters", "after"),
+    "epoch computed": Trap(f"{_PUBLISH}.publish"),
+    "spool on disk": Trap("streamspec._state.files.StoredFiles.save", "after", 2),
+    "checkpoint drafted": Trap("pathlib.Path.replace", call=2),
+    "checkpoint replaced": Trap(f"{_FOLDER}.write", "after", 2),
+    "old files removed": Trap("streamspec._state.files.StoredFiles.sweep", "after", 2),
+    "no sink written": Trap(f"{_TOPIC}.write", call=2),
+    "transaction open": Trap(_COMMIT, call=3),
+    "transaction committed": Trap(_COMMIT, "after", 3),
+    "topic written, file not": Trap(f"{_TOPIC}.write", "after", 2),
+    "file half written": Trap(
+        "streamspec_connectors._files.sink.AppendingSink._append", "half way", 2
+    ),
+    "all sinks written": Trap(f"{_PUBLISH}._finish", call=2),
+    "epoch done": Trap(f"{_PUBLISH}._finish", "after", 2),
+}
+STATS = "logdet:1", "schatten:4", "change"
+_PARTITIONS, _EPOCHS_A_STAGE, _UPDATES_AN_EPOCH, _NODES = 3, 4, 120, 200
+_UNSTEADY = "passes", "state_bytes", "seconds", "lag", "rejected"
+"""The costs, and what depends on how far the job has read ahead."""
+
+
+class Campaign:
+    def __init__(self, broker, folder, seed):
+        self._broker, self._folder, self._random = broker, folder, random.Random(seed)
+        topics = (broker.topic(count, retention_ms=-1) for count in (_PARTITIONS, 2, 1))
+        self._feed, self._output, self._letters = topics
+        self._poison, self._fed = [], 0
+
+    def kill_at(self, step):
+        self._feed_a_stage()
+        self._start(trap=COMMIT_STEPS[step]).end(-signal.SIGKILL)
+
+    def kill_at_random(self):
+        """At any moment from the start of the process until it has caught up."""
+        self._feed_a_stage()
+        job, published = self._start(), self._published()
+        for more in range(self._random.randrange(_EPOCHS_A_STAGE - 1)):
+            eventually(lambda n=published + more: self._published() > n or not job.running)
+        time.sleep(self._random.expovariate(5))
+        job.send_signal(signal.SIGKILL)
+        job.end(-signal.SIGKILL)
+
+    def interrupt_the_broker(self, outage, seconds):
+        """`outage` is a context manager. It begins inside one of the job's transactions."""
+        self._feed_a_stage()
+        job = self._start(trap=Trap(_COMMIT, call=3, action="stop"))
+        eventually(lambda: job.stopped)
+        with outage:
+            job.send_signal(signal.SIGCONT)
+            time.sleep(seconds)
+        self._let_catch_up(job)
+
+    def hold_a_transaction_open(self):
+        """It hides all later records of its partition, until it is aborted."""
+        with open_transaction(self._feed) as (client, send):
+            send(*self._updates(self._fed, 5))
+            self._feed_a_stage()
+            self._start(trap=Trap(f"{_FOLDER}.write", "after")).end(-signal.SIGKILL)
+            job = self._start()
+            client.abort_transaction()
+        self._let_catch_up(job)
+
+    def truncate_the_spool(self):
+        self._feed_a_stage()
+        self._let_catch_up(self._start())
+        largest = max((self._folder / "state/spool").iterdir(), key=lambda f: f.stat().st_size)
+        largest.write_bytes(largest.read_bytes()[:100])
+        self._feed_a_stage()
+        assert "built again from the source" in self._let_catch_up(self._start())
+
+    def fill_the_disk(self):
+        for target in "streamspec._spool.backlog.Backlog._spill", f"{_FOLDER}.write":
+            self._feed_a_stage()
+            said = self._start(trap=Trap(target, call=2, action="fill the disk")).end(1)
+            assert "cannot be written" in said
+
+    def finish(self):
+        """Lets retention take what the job has read of a partition, and compares the outputs."""
+        self._let_catch_up(self._start())
+        read = max(record.offset for record in consume(self._feed) if record.partition == 0)
+        self._feed_a_stage()
+        calm = self._folder / "undisturbed.jsonl"
+        Job(*self._command(), "--until-end", "--to", calm).end(0)
+        trim(self._broker, self._feed, read)
+        self._start("--until-end").end(0)
+
+        expected = records(calm.read_text())
+        assert len(expected) == len(STATS) * self._fed
+        in_file = records((self._folder / "out.jsonl").read_text())
+        in_topic = [json.loads(record.value) for record in consume(self._output)]
+        assert sorted(map(_place, in_topic)) == list(map(_place, in_file))
+        assert sorted(in_topic, key=_place) == in_file
+        assert list(map(_place, in_file)) == list(map(_place, expected))
+        for found, wanted in zip(in_file, expected, strict=True):
+            for field in wanted.keys() - _UNSTEADY:
+                same = wanted[field]
+                same = pytest.approx(same, 1e-4, 1e-4) if isinstance(same, float) else same
+                assert found[field] == same, (field, found, wanted)
+        letters = [json.loads(record.value) for record in consume(self._letters)]
+        assert sorted(base64.b64decode(each["data"]) for each in letters) == sorted(self._poison)
+        assert in_file[-1]["rejected"] == len(self._poison)
+        return len(in_file), len(letters)
+
+    def lose_the_spool_and_its_records(self):
+        for file in (self._folder / "state/spool").iterdir():
+            file.unlink()
+        trim(self._broker, self._feed, -1)
+        said = self._start("--until-end").end(1)
+        assert "The spool cannot be built again" in said
+        assert "partition 0" in said
+
+    def delete_records_during_a_replay(self):
+        self._feed_a_stage()
+        trap = Trap("streamspec._engine.epochs.run_pass", call=2, action="stop")
+        job = Job("estimate", self._feed, "--no-spool", "--method", "lanczos", trap=trap)
+        eventually(lambda: job.stopped)
+        trim(self._broker, self._feed, -1)
+        job.send_signal(signal.SIGCONT)
+        assert "partition 0" in job.end(1)
+
+    def _command(self):
+        stats = [word for stat in STATS for word in ("--stat", stat)]
+        windows = "--every", "10s", "--window", "95s", "--idle-timeout", "1h"
+        method = "--method", "lanczos", "--tolerance", 0.05
+        return "run", self._feed, *stats, *windows, *method, "--job", "campaign"
+
+    def _start(self, *more, trap=None):
+        sinks = "--to", self._output, "--to", self._folder / "out.jsonl"
+        state = "--state", self._folder / "state", "--dead-letters", self._letters
+        return Job(*self._command(), *sinks, *state, *more, trap=trap)
+
+    def _let_catch_up(self, job):
+        eventually(lambda: self._published() >= self._fed - 1 or not job.running)
+        job.send_signal(signal.SIGTERM)
+        return job.end(0)
+
+    def _published(self):
+        output = self._folder / "out.jsonl"
+        return output.read_text().count("\n") // len(STATS) if output.exists() else 0
+
+    def _feed_a_stage(self):
+        with producer(self._feed) as (_, send):
+            for epoch in range(self._fed, self._fed + _EPOCHS_A_STAGE):
+                for partition in range(_PARTITIONS):
+                    send(*self._updates(epoch, _UPDATES_AN_EPOCH // 3), partition=partition)
+            self._poison.append(b'{"src": %d, "dst' % self._fed)
+            send(self._poison[-1], partition=self._random.randrange(_PARTITIONS))
+        self._fed += _EPOCHS_A_STAGE
+
+    def _updates(self, epoch, length):
+        for turn in range(length):
+            src, dst = self._random.sample(range(epoch, epoch + _NODES), 2)
+            weight, seconds = self._random.choice([1, 1, 2, -1]), 10 * (epoch + turn / length)
+            yield json.dumps([src, dst, weight, seconds]).encode()
+
+
+def _place(record):
+    return record["epoch"], STATS.index(record["stat"])

@@ -1,0 +1,16 @@
+from tests.faults.campaign import COMMIT_STEPS, Campaign
+
+
+def test_a_job_that_is_hurt_in_every_way_publishes_what_an_unhurt_one_does(broker, tmp_path):
+    campaign = Campaign(broker, tmp_path, seed=0)
+    for step in COMMIT_STEPS:
+        campaign.kill_at(step)
+    campaign.fill_the_disk()
+    campaign.kill_at_random()
+    campaign.interrupt_the_broker(broker.paused(), seconds=1)
+    campaign.truncate_the_spool()
+    campaign.hold_a_transaction_open()
+    campaign.kill_at_random()
+    campaign.finish()
+    campaign.lose_the_spool_and_its_records()
+    campaign.delete_records_during_a_replay()

@@ -38,6 +38,8 @@ class Rule:
 
     def batch(self, entries: Entries, drift: "Drift | None" = None) -> Batch:
         """Compacted entries as the matrix has them."""
+        if self.weights == "last" and not entries["weight"].all():
+            entries = entries[entries["weight"] != 0]
         if drift and self.weights == "sum" and len(entries):
             drift.add(entries)
         weight = np.ones(len(entries)) if self.weights == "unit" else entries["weight"].copy()
@@ -77,7 +79,7 @@ def count_through(entries: Entries, src: int, dst: int) -> int:
 def at_positions_of(entries: Entries, others: Entries) -> Entries:
     """Those of the sorted entries whose position one of the sorted others has."""
     first = count_through(others, *entries[0].item()[:2])
-    return entries[_shared(entries, others[max(first - 1, 0) :])]
+    return entries.take(_shared(entries, others[max(first - 1, 0) :]))
 
 
 def _stable_order(src: NDArray[np.uint64], dst: NDArray[np.uint64]) -> NDArray[np.int64]:

@@ -47,6 +47,9 @@ class Scratch:
             raise StreamspecError("A spool file is shorter than what was written. Check the disk.")
         return values
 
+    def whole(self) -> NDArray[Any]:
+        return self.read(0, self.length)
+
     def blocks(self, size: int) -> Iterator[NDArray[Any]]:
         for start in range(0, self.length, size):
             yield self.read(start, min(size, self.length - start))

@@ -40,6 +40,18 @@ class Changes:
     after: Batch
 
 
+@dataclass(frozen=True)
+class Base:
+    """The live entries at one time."""
+
+    run: Scratch
+    rule: Rule
+    block: int
+
+    def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
+        return (self.rule.batch(entries, drift) for entries in self.run.blocks(self.block))
+
+
 class Sorter:
     """Takes updates in log order, and gives back the live entries in sorted order.
 
@@ -71,13 +83,15 @@ class Sorter:
         if self._rule.weights == "last" and before != self._cleared:
             self._cleared, self._base_has_void = before, True
 
-    def settle(self) -> object:
-        """Merge all runs into a base, in which deletions have cancelled. Returns its identity."""
+    def settle(self) -> Base | None:
+        """Merge all runs into a base, in which deletions have cancelled."""
         self._spill()
         if self._runs and (self._runs[-1][0] != _SETTLED or self._base_has_void):
             self._merge_newest(len(self._runs), level=_SETTLED)
         self._base_has_void = False
-        return self._runs[0][1] if self._runs else None
+        return (
+            Base(self._runs[0][1], self._rule, block_length(self._memory)) if self._runs else None
+        )
 
     def entries(self, drift: Drift | None = None) -> Iterator[Batch]:
         if (recent := self._recent()) is None:
@@ -92,12 +106,12 @@ class Sorter:
         if len(recent):
             yield self._live(recent, drift)
 
-    def changes(self, base: object, drift: Drift) -> Changes | None:
+    def changes(self, base: Base, drift: Drift) -> Changes | None:
         """None if `settle` has made another base since, or should."""
         recent = self._recent()
-        if recent is None or self._runs[0][1] is not base:
+        if recent is None or self._runs[0][1] is not base.run:
             return None
-        blocks = self._runs[0][1].blocks(block_length(self._memory)) if len(recent) else ()
+        blocks = base.run.blocks(base.block) if len(recent) else ()
         before = join([recent[:0], *(at_positions_of(block, recent) for block in blocks)])
         after = self._rule.compact(join([before, recent]), whole=True)
         return Changes(self._live(before, None), self._live(after, drift))
@@ -119,12 +133,10 @@ class Sorter:
             base.length // _BASE_TO_RECENT, self._capacity // 2
         ):
             return None
-        parts = [np.empty(0, ENTRY), *(run.read(0, run.length) for run in runs)]
+        parts = [np.empty(0, ENTRY), *(run.whole() for run in runs)]
         return self._rule.compact(join(parts), whole=False)
 
     def _live(self, entries: Entries, drift: Drift | None) -> Batch:
-        if self._rule.weights == "last" and not entries["weight"].all():
-            entries = entries[entries["weight"] != 0]
         return self._rule.batch(self._without_void(entries), drift)
 
     def _without_void(self, entries: Entries) -> Entries:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from streamspec._spool.backlog import Backlog
 from streamspec._spool.entries import Drift, Rule
 from streamspec._spool.scratch import Files
-from streamspec._spool.sorter import Changes, Sorter
+from streamspec._spool.sorter import Base, Changes, Sorter
 from streamspec.contracts import Batch
 
 _EXACT_SUMS = 2.0**44  # Multiples of 1/256 add up without rounding to below this.
@@ -45,11 +45,11 @@ class Spool:
         """The live entries, sorted. An undirected edge comes once, with src <= dst."""
         return self._sorter.entries(drift)
 
-    def settle(self) -> object:
-        """Make the live entries the base of later `changes`, and return its identity."""
+    def settle(self) -> Base | None:
+        """Make the live entries the base of later `changes`."""
         return self._sorter.settle()
 
-    def changes(self, base: object, drift: Drift) -> Changes | None:
+    def changes(self, base: Base, drift: Drift) -> Changes | None:
         return self._sorter.changes(base, drift)
 
     def snapshot(self) -> Any:
@@ -70,6 +70,8 @@ class WindowSpool(Spool):
     """
 
     _backlog: Backlog
+    _sorted_before: int | None
+    """The sorter holds the window's panes before this one."""
 
     def __init__(self, rule: Rule, memory: int, files: Files) -> None:
         super().__init__(rule, memory, files, staged=True)
@@ -107,7 +109,7 @@ class WindowSpool(Spool):
 
     def _start_afresh(self) -> None:
         self._sorter = Sorter(self._rule, self._memory)
-        self._sorted_before: int | None = None
+        self._sorted_before = None
         self._sorted_updates, self._volume = 0, 0.0
 
     def _sort(self, batch: Batch) -> None:

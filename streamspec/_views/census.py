@@ -5,12 +5,20 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamspec._views.facts import Facts
 from streamspec._views.measures import Symmetry
-from streamspec._views.nodes import PEAK_BYTES_PER_NODE, NodeTable, NodeTally
+from streamspec._views.nodes import PEAK_BYTES_PER_NODE, NodeTable, NodeTally, RowSums
 from streamspec.contracts import Batch, Matrix
+
+
+@dataclass
+class Counts:
+    nnz: int = 0
+    negative: int = 0
+    """Entries off the diagonal, as they are stored."""
+    weighted: bool = False
+    """Whether any weight is not 1."""
 
 
 @dataclass(frozen=True)
@@ -18,21 +26,23 @@ class Census:
     rows: NodeTable
     cols: NodeTable
     """The same table as `rows` if the entries are symmetric."""
-    degree: NDArray[np.float64]
+    sums: RowSums
+    counts: Counts
     facts: Facts
 
 
 def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> Census:
     sources = NodeTally(memory if undirected else memory // 2)
     targets = sources if undirected else NodeTally(memory // 2)
-    nnz, signed, symmetry = 0, False, Symmetry()
+    counts, symmetry = Counts(), Symmetry()
     for batch in entries:
         loop = batch.src == batch.dst
         sources.add(batch.src, batch.weight, loop)
         ends = batch[~loop] if undirected and loop.any() else batch  # A loop counts once.
         targets.add(ends.dst, ends.weight, ends.src == ends.dst)
-        nnz += 2 * len(batch) - int(loop.sum()) if undirected else len(batch)
-        signed = signed or bool((batch.weight[~loop] < 0).any())
+        counts.nnz += len(batch) + len(ends) if undirected else len(batch)
+        counts.negative += int(np.count_nonzero((batch.weight < 0) & ~loop))
+        counts.weighted = counts.weighted or bool((batch.weight != 1).any())
         if not undirected:
             symmetry.add(batch)
 
@@ -42,12 +52,19 @@ def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> C
         if symmetry.holds and np.array_equal(rows.ids, cols.ids):
             np.maximum(rows.entries, cols.entries, out=rows.entries)
             cols = rows
+    return summarise((rows, sums), (cols, col_sums), counts)
+
+
+def summarise(
+    by_row: tuple[NodeTable, RowSums], by_column: tuple[NodeTable, RowSums], counts: Counts
+) -> Census:
+    (rows, sums), (cols, col_sums) = by_row, by_column
     totals = (side.degree + np.abs(side.diagonal) for side in (sums, col_sums))
     facts = Facts(
         row_ids=rows.ids,
         col_ids=cols.ids,
         symmetric=rows is cols,
-        signed=signed,
+        signed=counts.negative > 0,
         largest_degree=float(sums.degree.max(initial=0)),
         discs=(
             float(np.min(sums.diagonal - sums.degree, initial=np.inf)),
@@ -55,10 +72,10 @@ def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> C
         ),
         norm=math.prod(math.sqrt(total.max(initial=0)) for total in totals),  # √(‖A‖₁ ‖A‖∞)
         roundoff=math.sqrt(max(table.entries.max(initial=1) for table in (rows, cols))),
-        nnz=nnz,
+        nnz=counts.nnz,
         longest_row=int(rows.entries.max(initial=0)),
     )
-    return Census(rows, cols, sums.degree, facts)
+    return Census(rows, cols, sums, counts, facts)
 
 
 def census_peak(matrix: Matrix, *, undirected: bool) -> int:

@@ -17,6 +17,7 @@ from streamspec._spool.spool import Spool, WindowSpool
 from streamspec._views import unindexed
 from streamspec._views.census import take_census
 from streamspec._views.facts import Facts, describe, unnamed
+from streamspec._views.index import Index
 from streamspec._views.nodes import PEAK_BYTES_PER_NODE
 from streamspec._views.scans import ReplayScan, Scan, SpoolScan, StreamScan
 from streamspec._views.surveys import RowSurvey
@@ -36,7 +37,7 @@ class Log:
         files: Files,
         report: Callable[[str], None],
     ) -> None:
-        self._setting, self._options, self._report = setting, options, report
+        self._setting, self._options, self._counted = setting, options, partial(_counted, report)
         self._memory, self._staged = options.budget.sorting, options.schedule.staged
         self._windowed = options.schedule.window is not None
         self._store: Spool | Replay
@@ -52,6 +53,7 @@ class Log:
         self._row_order = options.order == "row" and (options.no_spool or follows_rows)
         self.watch = Watch(setting, self._memory, row_order=self._row_order)
         self._watched = True
+        self._index: Index | None = None
         self._row_facts: Facts | None = None
         self.open_rows = Batch.concatenate([])
 
@@ -107,13 +109,18 @@ class Log:
 
     def indexed_scan(self, pool: Executor) -> Scan:
         setting, store, options = self._setting, self._store, self._options
-        undirected, drift = setting.rule.undirected, Drift()
-        entries = self._counted(store.entries(drift), "finding the nodes of")
+        undirected = setting.rule.undirected
+        if isinstance(store, Spool):
+            self._index = self._index or Index(store, setting, options, self._counted)
+            census, revision, drift = self._index.census()
+            view = View(setting.view, census, undirected=undirected)
+            matrix = replace(
+                self._describe(census.facts, drift), entries_once=True, scales=view.scales
+            )
+            return SpoolScan(store, view, matrix, (self._index, revision), options, pool)
+        entries = self._counted(store.entries(drift := Drift()), "finding the nodes of")
         census = take_census(entries, options.budget.state, undirected=undirected)
         view, facts = View(setting.view, census, undirected=undirected), census.facts
-        if isinstance(store, Spool):
-            matrix = replace(self._describe(facts, drift), entries_once=True, scales=view.scales)
-            return SpoolScan(store, view, matrix, self._memory, options.thread_count, pool)
         roundoff = facts.roundoff * store.cancellation
         nnz = facts.nnz if store.compacts else None
         facts = replace(facts, roundoff=roundoff, nnz=nnz, has_rows=self._row_order)
@@ -191,8 +198,11 @@ class Log:
         facts = replace(facts, roundoff=facts.roundoff * moved)
         return describe(facts, view, declared, self._options.order == "row")
 
-    def _counted(self, batches: Iterator[Batch], activity: str) -> Iterator[Batch]:
-        total = 0
-        for batch in batches:
-            self._report(f"{activity} {(total := total + len(batch)):,} entries")
-            yield batch
+
+def _counted(
+    report: Callable[[str], None], batches: Iterator[Batch], activity: str
+) -> Iterator[Batch]:
+    total = 0
+    for batch in batches:
+        report(f"{activity} {(total := total + len(batch)):,} entries")
+        yield batch

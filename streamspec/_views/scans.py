@@ -6,14 +6,17 @@ from concurrent.futures import Executor
 from itertools import repeat
 
 from streamspec._errors import InputError
+from streamspec._options import Options
 from streamspec._spool.entries import PLAIN_SUM
 from streamspec._spool.replay import Replay
 from streamspec._spool.slice import Slice
 from streamspec._spool.sorter import block_length
 from streamspec._spool.spool import Spool
+from streamspec._views.index import Index
+from streamspec._views.lens import Lens
+from streamspec._views.revision import Revision
 from streamspec._views.rows import whole_rows
 from streamspec._views.sampled import RowFile, rows_wanted
-from streamspec._views.tiles import Tiles
 from streamspec._views.unindexed import Stream, sorted_rows
 from streamspec._views.view import View, transposed
 from streamspec.contracts import Batch, Fold, Layout, Matrix
@@ -40,12 +43,19 @@ class SpoolScan(Scan):
     """Each layout is written to disk when a pass first needs it, and serves the whole epoch."""
 
     def __init__(
-        self, spool: Spool, view: View, matrix: Matrix, memory: int, threads: int, pool: Executor
+        self,
+        spool: Spool,
+        view: View,
+        matrix: Matrix,
+        index: tuple[Index, Revision],
+        options: Options,
+        pool: Executor,
     ) -> None:
-        self.matrix, self.nbytes = matrix, view.nbytes
-        self._spool, self._view = spool, view
-        self._memory, self._threads, self._pool = memory, threads, pool
-        self._tiles: dict[Layout, Tiles] = {}
+        self._index, self._revision = index
+        self.matrix, self.nbytes = matrix, view.nbytes + self._revision.nbytes
+        self._spool, self._view, self._pool = spool, view, pool
+        self._memory, self._threads = options.budget.sorting, options.thread_count
+        self._lenses: dict[Layout, Lens] = {}
         self._rows: Stream | None = None
         self._row_file: RowFile | None = None
 
@@ -67,13 +77,11 @@ class SpoolScan(Scan):
         if layout is Layout.ROWS:
             self._rows = self._rows or sorted_rows(map(view.by_id, updates), self._memory)
             return [self._rows()]
-        if layout not in self._tiles:
-            table = view.rows if layout is Layout.TILES else view.cols
-            updates = updates if layout is Layout.TILES else map(transposed, updates)
-            self._tiles[layout] = Tiles(
-                updates, table.entries, self._memory, self._threads, self._pool
-            )
-        return self._tiles[layout].strips()
+        if layout not in self._lenses:
+            transpose = layout is Layout.TRANSPOSED_TILES
+            tiles = self._index.tiles(view, self._revision, self._pool, transpose=transpose)
+            self._lenses[layout] = Lens(tiles, view, self._revision)
+        return self._lenses[layout].strips()
 
 
 class ReplayScan(Scan):

@@ -18,11 +18,12 @@ class View:
     def __init__(self, name: str, census: Census, *, undirected: bool) -> None:
         self.rows, self.cols = census.rows, census.cols
         self._undirected = undirected
-        self._laplacian = name.endswith("laplacian")
+        self._laplacian, self._loopless = name.endswith("laplacian"), ignores_loops(name)
         self._normalized = name.startswith("normalized")
+        self.sign = -1.0 if self._laplacian else 1.0
         # One number for each node: D^-½ in a normalised view, D in the Laplacian.
-        degree = census.degree
-        self._weights = degree if self._laplacian or self._normalized else np.empty(0)
+        degree = census.sums.degree
+        self._weights = degree if self._loopless else np.empty(0)
         if self._normalized:
             np.power(degree, -0.5, out=degree, where=degree > 0)
         self.scales = degree if self._normalized else None
@@ -34,20 +35,26 @@ class View:
 
     def apply(self, stored: Iterable[Batch], block: int) -> Iterator[Batch]:
         """Updates by position that sum to the view, from updates by id that sum to A."""
-        yield from map(self._transform, stored)
-        for start in range(0, len(self.rows) if self._laplacian else 0, block):
-            linked = (np.flatnonzero(self._weights[start : start + block]) + start).astype(np.int32)
+        yield from map(self.transform, stored)
+        yield from self.diagonal(0, len(self.rows), block)
+
+    def diagonal(self, start: int, end: int, block: int) -> Iterator[Batch]:
+        """What a Laplacian has in these rows beyond the transformed entries of A."""
+        for at in range(start, end, block) if self._laplacian else ():
+            linked = (np.flatnonzero(self._weights[at : min(at + block, end)]) + at).astype(
+                np.int32
+            )
             diagonal = np.ones(len(linked)) if self._normalized else self._weights[linked]
             yield Batch(linked, linked, diagonal)
 
     def by_id(self, batch: Batch) -> Batch:
         return Batch(self.rows.ids[batch.src], self.cols.ids[batch.dst], batch.weight)
 
-    def _transform(self, stored: Batch) -> Batch:
+    def transform(self, stored: Batch) -> Batch:
         src, dst = self.rows.positions(stored.src), self.cols.positions(stored.dst)
         # Updates at a node that is gone cancel among themselves.
         keep = (src >= 0) & (dst >= 0)
-        if self._laplacian or self._normalized:
+        if self._loopless:
             keep &= src != dst
         batch = Batch(src, dst, -stored.weight if self._laplacian else stored.weight)
         if not keep.all():
@@ -56,6 +63,10 @@ class View:
             weight = batch.weight * self._weights[batch.src] * self._weights[batch.dst]
             batch = Batch(batch.src, batch.dst, weight)
         return mirrored(batch) if self._undirected else batch
+
+
+def ignores_loops(view: str) -> bool:
+    return view not in ("raw", "adjacency")
 
 
 def table_bytes(matrix: Matrix) -> int:

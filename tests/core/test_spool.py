@@ -65,7 +65,7 @@ def test_deletions_by_upsert_outlive_an_epoch_but_do_not_pile_up(monkeypatch):
     for second in range(200):
         ids = np.array([second, second - 1], np.int64).view(np.uint64)
         sorter.add(Batch(ids, ids, np.array([0.0, 5.0]), np.array([second, second - 1.5])))
-        assert sorter.settle().length <= 25
+        assert sorter.settle().run.length <= 25
         assert len(Batch.concatenate(list(sorter.entries()))) == 1
 
 

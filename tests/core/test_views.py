@@ -1,6 +1,5 @@
 """Every view, weight rule and layout hands a fold the matrix that the definition gives."""
 
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -8,64 +7,20 @@ import pytest
 from scipy.sparse.csgraph import laplacian
 
 import streamspec
-from streamspec.contracts import Answer, Cost, Fold, Layout, Operator
+from streamspec.contracts import Layout
+from tests.core.collecting import assembled, collector
 from tests.reference import VIEWS, ScriptedSource, dense_view, live_entries, random_updates
-
-
-class Collect(Fold):
-    def __init__(self, layout):
-        self.layout, self.batches = layout, []
-
-    def update(self, batch):
-        self.batches.append(pickle.loads(pickle.dumps(batch)))
-
-    def merge(self, other):
-        self.batches += other.batches
-
-    def result(self):
-        return self.batches
 
 
 @pytest.fixture
 def scan(install):
-    """Runs one pass in all layouts. Returns the matrix's facts and each layout's batches."""
-    seen = {}
-
-    class Collector(Operator):
-        stats = frozenset({"collect"})
-
-        @classmethod
-        def cost(cls, task):
-            return Cost(memory=0, passes=1, seconds=0)
-
-        def run(self, task):
-            layouts = list(Layout) if self.indexed else [Layout.UPDATES, Layout.ROWS]
-            if not task.matrix.has_rows:
-                layouts.remove(Layout.ROWS)
-            batches = yield tuple(map(Collect, layouts))
-            seen["result"] = task.matrix, dict(zip(layouts, batches, strict=True))
-            return dict.fromkeys(task.stats, Answer(0, 0, 0))
-
     def run(source, indexed=True, **options):
-        Collector.indexed = indexed
-        install(collector=Collector)
+        install(collector=collector(seen := [], with_table=indexed))
         (estimate,) = streamspec.estimate(source, "collect", method="collector", **options)
         assert estimate.status == "ok", estimate.reason
-        return seen["result"]
+        return seen[0]
 
     return run
-
-
-def assembled(matrix, layout, batches):
-    dense = np.zeros((len(matrix.row_ids), len(matrix.col_ids)))
-    for batch in batches:
-        rows, cols = batch.src, batch.dst
-        if layout is Layout.TRANSPOSED_TILES:
-            rows, cols = cols, rows
-        elif layout is not Layout.TILES:
-            rows, cols = matrix.row_ids.searchsorted(rows), matrix.col_ids.searchsorted(cols)
-        np.add.at(dense, (rows, cols), batch.weight)
-    return dense
 
 
 @pytest.mark.parametrize("no_spool", [False, True])
@@ -137,7 +92,8 @@ def test_edges_summed_from_both_directions_get_a_warning(caplog):
 
 @pytest.fixture
 def no_table(monkeypatch):
-    monkeypatch.delattr("streamspec._views.log.take_census")
+    for module in "log", "index":
+        monkeypatch.delattr(f"streamspec._views.{module}.take_census")
 
 
 def assert_streams_the_view(found, updates, view, weights):

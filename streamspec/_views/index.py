@@ -1,0 +1,91 @@
+"""The census and the tiles of a spool's base. A graph keeps them while it changes little."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+
+from streamspec._options import Options
+from streamspec._setting import Setting
+from streamspec._spool.entries import Drift
+from streamspec._spool.scratch import Scratch
+from streamspec._spool.sorter import Base
+from streamspec._spool.spool import Spool
+from streamspec._views.census import Census, take_census
+from streamspec._views.nodes import PEAK_BYTES_PER_NODE, NodeTable
+from streamspec._views.revision import Revision, revise
+from streamspec._views.tiles import Tiles
+from streamspec._views.view import View, ignores_loops, transposed
+from streamspec.contracts import Batch
+
+Counted = Callable[[Iterator[Batch], str], Iterator[Batch]]
+"""Reports the progress of an activity over batches."""
+
+
+class Index:
+    _base: Base | None
+
+    def __init__(self, spool: Spool, setting: Setting, options: Options, counted: Counted) -> None:
+        self._spool, self._options, self._counted = spool, options, counted
+        self._undirected, self._loops = setting.rule.undirected, not ignores_loops(setting.view)
+        self._forget()
+
+    def census(self) -> tuple[Census, Revision, Drift]:
+        """Of the spool's current cut."""
+        if revised := self._revised():
+            return revised
+        self._forget()
+        # Whether a directed matrix is symmetric takes a scan, so nothing of it is kept.
+        self._base = self._spool.settle() if self._undirected else None
+        entries = self._counted(self._entries(self._drift), "finding the nodes of")
+        census = take_census(entries, self._options.budget.state, undirected=self._undirected)
+        self._counts = census.counts
+        if self._base:
+            table, sums = census.rows, census.sums
+            for name, column in {"ids": table.ids, "entries": table.entries, **vars(sums)}.items():
+                self._columns[name] = Scratch(column.dtype)
+                self._columns[name].append(column)
+        return census, Revision(), replace(self._drift)
+
+    def tiles(self, view: View, revision: Revision, pool: Executor, *, transpose: bool) -> Tiles:
+        if (transpose := transpose and not self._undirected) in self._tiles:
+            return self._tiles[transpose]
+        rows, cols = view.rows, view.cols
+        if len(revision.gone) or len(revision.added):
+            rows = cols = NodeTable(*(self._columns[name].whole() for name in ("ids", "entries")))
+
+        def by_position(stored: Batch) -> Batch:
+            if not self._loops and (loop := stored.src == stored.dst).any():
+                stored = stored[~loop]
+            batch = Batch(rows.positions(stored.src), cols.positions(stored.dst), stored.weight)
+            return transposed(batch) if transpose else batch
+
+        memory, threads = self._options.budget.sorting, self._options.thread_count
+        row_entries = (cols if transpose else rows).entries
+        tiles = Tiles(row_entries, memory, threads, weighted=self._counts.weighted)
+        entries = self._counted(self._entries(None), "laying out")
+        tiles.fill(map(by_position, entries), pool, mirror=self._undirected)
+        return self._tiles.setdefault(transpose, tiles)
+
+    def _revised(self) -> tuple[Census, Revision, Drift] | None:
+        drift = replace(self._drift)
+        if not self._base or not self._columns:
+            return None
+        if (changes := self._spool.changes(self._base, drift)) is None:
+            return None
+        most_nodes = self._columns["ids"].length + 2 * len(changes.after)
+        if most_nodes * PEAK_BYTES_PER_NODE > self._options.budget.state:
+            return None
+        columns = {name: file.whole() for name, file in self._columns.items()}
+        revised = revise(columns, self._counts, changes)
+        return revised and (*revised, drift)
+
+    def _entries(self, drift: Drift | None) -> Iterator[Batch]:
+        return (self._base or self._spool).entries(drift)
+
+    def _forget(self) -> None:
+        self._base = None
+        self._drift = Drift()
+        self._columns: dict[str, Scratch] = {}
+        """The base's node table, on disk."""
+        self._tiles: dict[bool, Tiles] = {}
+        """By whether they are transposed."""

@@ -1,0 +1,104 @@
+"""Turns tiles of the stored matrix into tiles of the view as they are read.
+
+So the tiles of a base outlast its degrees and its nodes' positions, and serve later epochs.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamspec._views.revision import Revision
+from streamspec._views.tiles import ROW_MASK, Keys, Tile, Tiles
+from streamspec._views.view import View
+from streamspec.contracts import Batch, kernel
+
+
+class Lens:
+    def __init__(self, tiles: Tiles, view: View, revision: Revision) -> None:
+        self._tiles, self._view, self._revision = tiles, view, revision
+        self._scales = np.empty(0) if view.scales is None else view.scales
+        self._first_rows = revision.first_from(tiles.first_rows)
+        self._added = view.transform(revision.added)
+
+    def strips(self) -> list[Iterator[Batch]]:
+        """The tiles of each strip. A tile is overwritten by the next one of its strip."""
+        return [
+            filter(len, chain(self._stored(strip), self._rest(strip)))
+            for strip in range(len(self._first_rows))
+        ]
+
+    def _stored(self, strip: int) -> Iterator[Batch]:
+        gone, length = self._revision.gone, self._tiles.tile_length
+        gone = gone[_in_strip(gone & ROW_MASK, self._tiles.first_rows, strip)]
+        out = np.empty(length, np.int32), np.empty(length, np.int32), np.empty(length)
+        for tile in self._tiles.strip(strip):
+            count = _expand(
+                tile, gone, self._revision.positions, self._scales, self._view.sign, out
+            )
+            yield Batch(*out)[:count]
+
+    def _rest(self, strip: int) -> Iterator[Batch]:
+        yield self._added[_in_strip(self._added.src, self._first_rows, strip)]
+        start, end = np.append(self._first_rows, len(self._view.rows))[strip : strip + 2]
+        yield from self._view.diagonal(start, end, self._tiles.tile_length)
+
+
+def _in_strip(
+    rows: NDArray[np.integer], first_rows: NDArray[np.integer], strip: int
+) -> NDArray[np.bool_]:
+    end = first_rows[strip + 1] if strip + 1 < len(first_rows) else np.inf
+    return np.asarray((first_rows[strip] <= rows) & (rows < end))
+
+
+@kernel
+def _expand(
+    tile: Tile,
+    gone: Keys,
+    positions: NDArray[np.int32],
+    scales: NDArray[np.float64],
+    sign: float,
+    out: tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]],
+) -> int:
+    """An empty array of weights, positions or scales changes nothing."""
+    keys, stored = tile
+    rows, cols, weights = out
+    # Each step is a plain loop of its own, which the compiler can vectorise.
+    count = _without(keys, stored, gone) if len(gone) else len(keys)
+    for i in range(count):
+        rows[i], cols[i] = keys[i] & ROW_MASK, keys[i] >> 32
+    if len(positions):
+        for i in range(count):
+            rows[i], cols[i] = positions[np.uint32(rows[i])], positions[np.uint32(cols[i])]
+    if len(stored):
+        for i in range(count):
+            weights[i] = sign * stored[i]
+    else:
+        weights[:count] = sign
+    if len(scales):
+        for i in range(count):
+            one, other = scales[np.uint32(rows[i])], scales[np.uint32(cols[i])]
+            # In this order, an entry and its mirror image round alike.
+            weights[i] = weights[i] * min(one, other) * max(one, other)
+    return count
+
+
+@kernel
+def _without(keys: Keys, weights: NDArray[np.float64], gone: Keys) -> int:
+    """Closes the gaps in place, and returns how many entries are left."""
+    count, at = 0, 0
+    for key in gone[np.searchsorted(gone, keys[0]) : np.searchsorted(gone, keys[-1]) + 1]:
+        end = np.searchsorted(keys[at:], key) + at
+        if end < len(keys) and keys[end] == key:
+            count, at = _move(keys, weights, at, end, count), end + 1
+    return _move(keys, weights, at, len(keys), count)
+
+
+@kernel
+def _move(keys: Keys, weights: NDArray[np.float64], start: int, end: int, to: int) -> int:
+    for i in range(np.uint64(0), np.uint64(end - start if to < start else 0)):
+        keys[np.uint64(to) + i] = keys[np.uint64(start) + i]
+        if len(weights):
+            weights[np.uint64(to) + i] = weights[np.uint64(start) + i]
+    return to + end - start

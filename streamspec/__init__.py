@@ -1,7 +1,8 @@
 """Rolling Schatten norms, log-determinants and spectral densities of streamed matrices."""
 
-from streamspec._api import estimate, run
+from streamspec._api import estimate, run, sparsify
 from streamspec._errors import InputError, StreamspecError
 from streamspec._estimate import Estimate
+from streamspec._sparsify import Sparsifier
 
-__all__ = ["Estimate", "InputError", "StreamspecError", "estimate", "run"]
+__all__ = ["Estimate", "InputError", "Sparsifier", "StreamspecError", "estimate", "run", "sparsify"]

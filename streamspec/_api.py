@@ -1,11 +1,13 @@
-"""`estimate` and `run`."""
+"""`estimate`, `run` and `sparsify`."""
 
 import os
 from collections.abc import Generator, Mapping, Sequence
 from datetime import timedelta
+from typing import Any
 
 from streamspec._estimate import Estimate
 from streamspec._options import Options, Written
+from streamspec._sparsify import Sparsifier, sparsified
 
 Location = str | os.PathLike[str]
 
@@ -95,6 +97,18 @@ def run(
     options = Options.among(locals())
     sinks = [to] if isinstance(to, str | os.PathLike) else to
     return _start(source, options, [(os.fspath(sink), to_format) for sink in sinks])
+
+
+def sparsify(
+    source: object, *, budget: int | None = None, error: float | None = None, **options: Any
+) -> Sparsifier:
+    """A sparse matrix with at most `budget` entries, or within `error` in the spectral norm.
+
+    The error is relative to the norm. Sources, errors and further keywords are those of `estimate`.
+    """
+    if unknown := options.keys() - (set(estimate.__kwdefaults__ or ()) - {"tolerance"}):
+        raise TypeError(f"sparsify() got an unexpected keyword argument {unknown.pop()!r}")
+    return sparsified(source, Options(**options), budget, error)
 
 
 def _start(

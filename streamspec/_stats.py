@@ -19,12 +19,13 @@ _FORMS = {
     "ky-fan": ((1,), "ky-fan:K with a whole K >= 1, such as ky-fan:10"),
     "eigencount": ((2,), "eigencount:A:B with A <= B, such as eigencount:0:0.5"),
     "eigenvalues": ((0, 1), "eigenvalues or eigenvalues:COUNT with a whole COUNT >= 1"),
+    "sparsifier": ((0, 1, 2), "sparsifier:ERROR or sparsifier:ERROR:BUDGET, as in sparsifier:0.1"),
     "function": ((), "a function itself in Python, as in stats=[numpy.cos]"),
     **{
         name: ((0,), f"{name}, with no number")
         for name in (
             *("density", "pseudo-logdet", "estrada", "log-estrada", "entropy", "svd-entropy"),
-            *("stable-rank", "triangles"),
+            *("stable-rank", "triangles", "numerical-sparsity"),
         )
     },
 }
@@ -33,6 +34,7 @@ _RULES: dict[str, Callable[..., bool]] = {
     "heat-trace": lambda t: 0 <= t < math.inf,
     "ky-fan": lambda k: k >= 1 and k.is_integer(),
     "eigenvalues": lambda count=1.0: count >= 1 and count.is_integer(),
+    "sparsifier": lambda error=0.1, budget=1: 0 <= error < 1 and budget >= 1,
     "eigencount": lambda a, b: a <= b,
 }
 _EXAMPLES: dict[str, Written] = {
@@ -77,7 +79,9 @@ def parse_stats(texts: Written | Sequence[Written], method: str) -> tuple[Stat, 
     return stats
 
 
-def parse_stat(text: Written) -> Stat:
+def parse_stat(text: Written | Stat) -> Stat:
+    if isinstance(text, Stat):
+        return text
     if callable(text):
         name = getattr(text, "__name__", type(text).__name__)
         # A callable object, such as a polynomial, need not be hashable. A partial of it is.

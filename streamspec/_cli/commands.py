@@ -14,6 +14,7 @@ import typer
 from streamspec._cli import monitoring
 from streamspec._cli import parameters as p
 from streamspec._cli.console import progress_line, say
+from streamspec._cli.sparsify import sparsify
 from streamspec._options import Options
 
 app = typer.Typer(
@@ -171,6 +172,7 @@ def publish(
     say(f"Published {sent:,} updates to {topic}.")
 
 
+app.command()(sparsify)
 app.command()(monitoring.dashboard)
 app.command()(monitoring.report)
 

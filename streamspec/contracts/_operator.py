@@ -73,7 +73,10 @@ class Stat:
     name: str
     arguments: tuple[float, ...]
     function: Callable[[Any], Any] | None = None
-    """The f of tr f(M), if the name is "function". It takes an array, or else one number."""
+    """The f of tr f(M), if the name is "function". It takes an array, or else one number.
+
+    If the name is "sparsifier", it is to be given the Matrix and a Batch by position, as a pair.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,87 @@
+"""What is done alike to a dense and to a sparse matrix."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from streamspec.contracts import InputError
+from streamspec_operators._spectrum import Floats
+
+Array = Any
+"""A NumPy array of two dimensions, or a CSR array."""
+_BLOCK_ENTRIES = 1 << 16
+_SAFE_SIZES = 1e-60, 1e60  # Fourth powers stay within floating point.
+
+
+def checked(matrix: Any, name: str) -> Array:
+    matrix = sparse.csr_array(matrix) if hasattr(matrix, "tocsr") else np.asarray(matrix)
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name} must be a real matrix, not {matrix.dtype} of shape {matrix.shape}."
+        )
+    matrix = matrix.astype(float, copy=False)
+    if not isinstance(matrix, np.ndarray) and not matrix.has_canonical_format:
+        (matrix := matrix.copy()).sum_duplicates()  # The caller's matrix stays as it is.
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    largest = np.maximum(values.max(initial=0), -values.min(initial=0))
+    if not np.isfinite(largest):
+        raise InputError(f"{name} has an entry that is not finite. Replace or drop it.")
+    if largest and not _SAFE_SIZES[0] <= largest <= _SAFE_SIZES[1]:
+        raise InputError(f"The largest entry of {name} is {largest:.3g}. Scale it nearer to 1.")
+    return matrix
+
+
+def line_sums(matrix: Array, power: int) -> tuple[Floats, Floats]:
+    """Σ |a|^power, of each row and of each column."""
+    rows, cols = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[1])
+    for at, block in _blocks(matrix):
+        sizes = abs(block) if power == 1 else block * block
+        rows[at : at + block.shape[0]] = sizes.sum(axis=1)
+        cols += sizes.sum(axis=0)
+    return rows, cols
+
+
+def thinned(matrix: Array, rows: Floats, cols: Floats, random: np.random.Generator) -> Array:
+    """Keeps aᵢⱼ with the chance p = |aᵢⱼ| · max(rowsᵢ, colsⱼ), at most 1, and divides it by p."""
+    parts = [sparse.csr_array((0, matrix.shape[1]))]
+    for at, block in _blocks(matrix):
+        if not isinstance(block, np.ndarray):
+            (i, j), values = (entries := block.tocoo()).coords, entries.data
+            chances = np.abs(values) * np.maximum(rows[at + i], cols[j])
+            kept = np.flatnonzero(random.random(len(values)) < chances)
+            i, j, values, chances = i[kept], j[kept], values[kept], chances[kept]
+        else:
+            chances = np.abs(block) * np.maximum(rows[at : at + len(block), None], cols)
+            i, j = np.divmod(np.flatnonzero(random.random(block.shape) < chances), len(cols))
+            values, chances = block[i, j], chances[i, j]
+        parts.append(sparse.csr_array((values / np.minimum(chances, 1), (i, j)), block.shape))
+    return sparse.vstack(parts, format="csr")
+
+
+def least_norm(operator: Any, risk: float, random: np.random.Generator) -> float:
+    """At most ‖M‖₂, and below 0.8 of it with probability `risk` (Kuczyński, Woźniakowski 1992)."""
+    size = operator.shape[1]
+    steps = math.ceil((math.log(1.648 * math.sqrt(size) / risk) / 0.6 + 1) / 2)
+    basis, images, vector = np.empty((0, size)), [], random.normal(size=size)
+    while len(basis) < min(steps, size):
+        before = linalg.norm(vector)
+        for _ in range(2):
+            vector = vector - (basis @ vector) @ basis
+        if (length := linalg.norm(vector)) <= 1e-12 * before:
+            break
+        basis = np.vstack([basis, vector / length])
+        images.append(operator @ basis[-1])
+        vector = operator.T @ images[-1]
+    return float(linalg.norm(np.array(images), 2))
+
+
+def _blocks(matrix: Array) -> Iterator[tuple[int, Array]]:
+    """A dense matrix goes in blocks of rows that stay in cache."""
+    if sparse.issparse(matrix):
+        yield 0, matrix
+        return
+    height = max(_BLOCK_ENTRIES // max(matrix.shape[1], 1), 1)
+    yield from ((at, matrix[at : at + height]) for at in range(0, len(matrix), height))

@@ -1,0 +1,103 @@
+"""Conjugate gradients on (AᵀA + λI) x = Aᵀb, preconditioned by PᵀP + λI for a sparsifier P.
+
+If ‖A - P‖₂ ≤ √λ / 4, the condition number falls to 3 (Krishnan 2022, Lemma 3.4.1). A coarser P
+takes more steps to the same answer.
+"""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from streamspec.contracts import InputError, StreamspecError
+from streamspec_operators._linalg.arrays import Array, checked, line_sums, thinned
+from streamspec_operators._sparsify.norms import rates
+from streamspec_operators._spectrum import Floats
+
+Solve = Callable[[Floats], Floats]
+_SHARE_KEPT = 0.02
+_ENTRIES_PER_COLUMN = 20
+_PRODUCTS_FOR_A_FACTOR = 1000  # n³ may be so many times the entries of A.
+_INNER_TOLERANCE = 0.03
+
+
+def ridge(
+    matrix: Any,
+    target: Any,
+    penalty: float,
+    *,
+    tolerance: float = 1e-8,
+    budget: int | None = None,
+    seed: int = 0,
+) -> Floats:
+    """The x that minimises ‖Ax - b‖² + penalty · ‖x‖², for a dense or sparse A.
+
+    The residual of the normal equations is at most `tolerance` · ‖Aᵀb‖, or StreamspecError is
+    raised. The preconditioner has about `budget` entries at most, by default 2% of those of A.
+    """
+    matrix = checked(matrix, "matrix")
+    if np.shape(target) != matrix.shape[:1]:
+        raise InputError(f"target must have the shape {matrix.shape[:1]}, not {np.shape(target)}.")
+    if not (isinstance(penalty, Real) and 0 < penalty < math.inf):
+        raise InputError(f"penalty must be a positive number, not {penalty!r}.")
+    if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+        raise InputError(f"tolerance must lie between 0 and 1, and {tolerance!r} does not.")
+    if budget is not None and not (isinstance(budget, Integral) and budget >= 1):
+        raise InputError(f"budget must be a whole number of entries from 1 up, not {budget!r}.")
+    moment: Floats = matrix.T @ checked([target], "target")[0]
+    if not moment.any():
+        return moment
+
+    size = budget or max(_SHARE_KEPT * matrix.size, _ENTRIES_PER_COLUMN * len(moment))
+    sums = line_sums(matrix, 1)
+    rows, cols = rates(*sums)
+    size /= rows @ sums[0] + cols @ sums[1]  # A maximum is at most the sum.
+    sample = thinned(matrix, size * rows, size * cols, np.random.default_rng(seed))
+    precondition = _inverse(sample, penalty, matrix.size)
+    return _conjugate_gradients(_normal(matrix, penalty), moment, precondition, tolerance)
+
+
+def _normal(matrix: Array, penalty: float) -> Solve:
+    transposed = matrix.T
+    return lambda x: transposed @ (matrix @ x) + penalty * x
+
+
+def _inverse(sample: Array, penalty: float, entries: int) -> Solve:
+    size = sample.shape[1]
+    if size**3 <= _PRODUCTS_FOR_A_FACTOR * entries:
+        gram = (sample.T @ sample).toarray()
+        # The floor keeps the factorisation from breaking down when the penalty is below rounding.
+        gram[np.diag_indices(size)] += penalty + 1e-15 * size * gram.diagonal()
+        factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
+        return lambda residual: linalg.cho_solve(factor, residual, check_finite=False)
+    system = LinearOperator((size, size), _normal(sample, penalty), dtype=float)
+    scales = sparse.diags_array(1 / (line_sums(sample, 2)[1] + penalty))
+    return lambda residual: cg(system, residual, rtol=_INNER_TOLERANCE, maxiter=size, M=scales)[0]
+
+
+def _conjugate_gradients(multiply: Solve, goal: Floats, inverse: Solve, tolerance: float) -> Floats:
+    """The flexible form, which SciPy lacks: it allows for a preconditioner solved only roughly."""
+    x, residual, allowed = np.zeros_like(goal), goal, tolerance * linalg.norm(goal)
+    direction, checked_at = inverse(residual), math.inf
+    for _ in range(100 * len(goal) + 1000):
+        image = multiply(direction)
+        curvature = direction @ image
+        step = (direction @ residual) / curvature
+        x, residual = x + step * direction, residual - step * image
+        if linalg.norm(residual) <= allowed:
+            residual = goal - multiply(x)  # The updated one drifts from the truth.
+            if (length := linalg.norm(residual)) <= allowed:
+                return x
+            if length >= checked_at:
+                break
+            checked_at = length
+        following = inverse(residual)
+        direction = following - (following @ image) / curvature * direction
+    reached = linalg.norm(goal - multiply(x)) / linalg.norm(goal)
+    raise StreamspecError(
+        f"The residual stays at {reached:.2g}. Raise the tolerance or the penalty."
+    )

@@ -1,0 +1,173 @@
+"""The statistics `numerical-sparsity`, and `sparsifier`, whose value is ‖Ã - A‖₂ / ‖A‖₂.
+
+The theorems' sample sizes are for the worst case. Here the error of a sample is measured, and a
+few samples of different sizes find a small one that meets the target.
+"""
+
+import math
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from streamspec.contracts import Answer, Batch, Cost, Operator, Passes, Stat, Task
+from streamspec_operators._sparsify.error import MOST_MEASUREMENTS, PROBES, Gauge
+from streamspec_operators._sparsify.norms import Norms
+from streamspec_operators._sparsify.samplers import (
+    BYTES_PER_ENTRY,
+    EntrySampler,
+    RowSampler,
+    Sampler,
+)
+
+_DEFAULT_ERROR = 0.1
+_CLOSE_ENOUGH = 0.92  # Of an error to the target, or of a budget to one that is too small.
+_NOTHING = Batch(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+
+
+@dataclass(frozen=True)
+class _Trial:
+    budget: int
+    low: float
+    high: float
+
+
+class EntrySparsifier(Operator):
+    """A sparse matrix close to the view in the spectral norm, from one sample of all entries."""
+
+    stats = frozenset({"sparsifier", "numerical-sparsity"})
+    indexed = True
+    sampler: ClassVar[type[Sampler]] = EntrySampler
+    keeps_symmetry: ClassVar[bool] = True
+
+    @classmethod
+    def cost(cls, task: Task) -> Cost | str:
+        if not task.matrix.has_rows:
+            return "it needs whole rows; drop --no-spool, or give --order row"
+        budgets = [_goal(stat)[1] for stat in task.stats if stat.name == "sparsifier"]
+        if len(budgets) > 1:
+            return "it makes one sparsifier at a time"
+        entries, least = (task.matrix.nnz or math.inf) + task.matrix.rows, cls._least_budget(task)
+        if budgets and budgets[0] < least:
+            return f"it needs a budget of at least {least}, one entry for each row"
+        held = sum(min(budget, entries) if budget < math.inf else least for budget in budgets)
+        return Cost(
+            memory=_fixed_bytes(task) + int(held) * BYTES_PER_ENTRY,
+            passes=6 if budgets else 1,
+            seconds=(2 - cls.keeps_symmetry) * (1 + 1e-6 * (task.matrix.nnz or 0)),
+        )
+
+    def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
+        norms: Norms = yield Norms(task.matrix)
+        sparsity = norms.numerical_sparsity
+        slack = 1e-15 * sparsity * max(task.matrix.rows, task.matrix.cols, 4)
+        answers = dict.fromkeys(task.stats, Answer(sparsity, sparsity - slack, sparsity + slack))
+        for stat in (stat for stat in task.stats if stat.name == "sparsifier"):
+            with ThreadPoolExecutor(task.threads, "streamspec-sparsify") as pool:
+                sample, answers[stat] = yield from self._search(
+                    task, stat, norms, Gauge(task, pool)
+                )
+            if stat.function:
+                stat.function((task.matrix, sample))
+        return answers
+
+    @classmethod
+    def _least_budget(cls, task: Task) -> int:
+        return 1
+
+    def _search(
+        self, task: Task, stat: Stat, norms: Norms, gauge: Gauge
+    ) -> Passes[tuple[Batch, Answer]]:
+        if not norms.entries:
+            return _NOTHING, Answer(0.0, 0.0, 0.0)
+        (target, asked), least = _goal(stat), self._least_budget(task)
+        room = (task.memory - _fixed_bytes(task)) // BYTES_PER_ENTRY
+        most = int(min(asked, room, norms.entries))
+        symmetric = task.matrix.symmetric and self.keeps_symmetry
+        share = max(task.max_passes // 4, 2)
+        norm = yield from gauge.distance(_NOTHING, share, symmetric=task.matrix.symmetric)
+
+        budget = most
+        if target:
+            # A sample of s entries errs by about 2σ, where σ² ≤ Σ ‖row‖₁² / s, or so for columns.
+            spread = max(side[0] @ side[0] for side in (norms.rows, norms.cols))
+            guess = 4 * spread / max(target * norm[0], 1e-100) ** 2
+            budget = int(max(min(guess, most, norms.entries / 4), min(least, most)))
+        short: _Trial | None = None
+        enough: _Trial | None = None
+        for number in range(1, MOST_MEASUREMENTS):
+            sampler = self.sampler(norms, budget, task.seed, symmetric=symmetric)
+            sample: Batch = yield sampler
+            trial, before = _Trial(budget, 0.0, 0.0), gauge.passes
+            if not sampler.whole:
+                left = task.max_passes - 1 - number - gauge.passes
+                low, high = yield from gauge.distance(sample, left, symmetric=symmetric)
+                trial = _Trial(budget, low / norm[1], high / max(norm[0], 1e-100))
+            if trial.high <= target:
+                enough, best = trial, sample
+            else:
+                short, best = trial, best if enough else sample
+            del sample
+            left = task.max_passes - 1 - number - gauge.passes
+            trials_left = min(MOST_MEASUREMENTS - 1 - number, left // (gauge.passes - before + 3))
+            budget = _next_budget(short, enough, target, least, most)
+            if not (budget and trials_left):
+                break
+            budget = most if trials_left == 1 and not enough else budget
+
+        found = enough or short
+        assert found
+        answer = Answer((found.low + found.high) / 2, found.low, found.high)
+        if enough or (not target and left):
+            return best, answer
+        cure = "--max-passes" if found.budget < most or not left else "--memory"
+        cure = "--budget" if found.budget == asked and left else cure
+        reason = f"{len(best):,} entries may err by {found.high:.2g}; raise {cure}"
+        return best, replace(answer, status="unconverged", reason=reason)
+
+
+class RowSparsifier(EntrySparsifier):
+    """A sparse matrix close to the view in the spectral norm, with equally short rows."""
+
+    sampler = RowSampler
+    keeps_symmetry = False
+
+    @classmethod
+    def _least_budget(cls, task: Task) -> int:
+        return max(len(task.matrix.row_ids), 1)
+
+
+def _next_budget(
+    short: _Trial | None, enough: _Trial | None, target: float, least: int, most: int
+) -> int:
+    """Between the largest that fell short and the smallest that did not, or 0 to stop."""
+    if enough and (enough.high >= _CLOSE_ENOUGH * target or enough.budget <= least):
+        return 0
+    aim = target * (1 + _CLOSE_ENOUGH) / 2
+    if short and enough:
+        if short.budget + 1 >= _CLOSE_ENOUGH * enough.budget:
+            return 0
+        part = math.log(short.high / aim) / math.log(short.high / max(enough.high, aim / 4))
+        ratio = (enough.budget / short.budget) ** min(max(part, 0.15), 0.85)
+        return min(math.ceil(short.budget * ratio), enough.budget - 1)
+    # The error falls as 1 / √budget, or faster once heavy entries are kept for sure.
+    if enough:
+        return max(int(enough.budget * max(enough.high / aim, 0.25) ** 2), least)
+    assert short
+    if short.budget == most:
+        return 0
+    return min(math.ceil(short.budget * min(short.high / aim, 3) ** 2), most)
+
+
+def _goal(stat: Stat) -> tuple[float, float]:
+    """The target error, which is 0 if only the budget counts, and the budget."""
+    target, budget = (*stat.arguments, *(_DEFAULT_ERROR, math.inf)[len(stat.arguments) :])
+    return target, budget
+
+
+def _fixed_bytes(task: Task) -> int:
+    """The norms and rates, the blocks of probes, and their coefficients."""
+    lines = len(task.matrix.row_ids) + len(task.matrix.col_ids)
+    return 8 * lines * (5 + PROBES) + 8 * 8 * PROBES * min(task.max_passes, 100)

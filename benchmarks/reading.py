@@ -19,7 +19,7 @@ import pyarrow.csv
 
 from streamspec.contracts import ReadOptions
 from streamspec_connectors._files import FileConnector
-from streamspec_connectors._files.blocks import Position, cut_blocks
+from streamspec_connectors._files.blocks import COMPLETE, Position, cut_blocks
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import piece_size
 from streamspec_connectors._formats.fields import split_fields
@@ -51,7 +51,7 @@ def strict(path: Path) -> int:
     with path.open("rb") as file:
         roles = file.readline().decode().strip().split(",")
         pieces = iter(partial(file.read, piece_size(OPTIONS)), b"")
-        for block in cut_blocks(pieces, Position(), OPTIONS, Messages(path.name), growing=False):
+        for block in cut_blocks(pieces, Position(), OPTIONS, Messages(path.name), COMPLETE):
             table = TextTable(split_fields(block.text, ord(",")), len(roles), len(roles), "")
             count += len(table.updates(roles, Spelling()))
     return count

@@ -43,6 +43,7 @@ def open_source(location: object, options: Options) -> Source:
         dates=options.dates,
         fields=options.field_paths,
         schema=options.schema,
+        upserts=options.weights == "last",
         lenient=options.lenient,
         whole_rows=options.order == "row" and options.matrix in (None, "raw"),
         follow=not options.until_end,

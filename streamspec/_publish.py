@@ -28,6 +28,11 @@ def publish(
             # A topic cannot take anything back, so a bad line must show before the first is sent.
             for chunk in source.read({}):
                 progress(f"checked {chunk.end:,} updates")
+                if chunk.cleared_at is not None:
+                    raise InputError(
+                        f"Offset {chunk.start} of {source.name} truncates the table, which "
+                        "`publish` cannot pass on. Publish only the events after it."
+                    )
                 if chunk.rejected:
                     bad = chunk.rejected[0]
                     raise InputError(f"Offset {bad.offset} of {source.name}: {bad.cause}")

@@ -33,6 +33,8 @@ class ReadOptions:
     """Where each role lies in a nested record, as the user wrote it: {"src": "user.id"}."""
     schema: str | None = None
     """A file or a registry's URL, for records that do not carry their schema."""
+    upserts: bool = False
+    """The user asked for --weights last, so a record that removes an edge is to give it 0."""
     lenient: bool = False
     """A bad record is to be `rejected`, even in a file, where it is otherwise an error."""
     whole_rows: bool = False

@@ -44,7 +44,8 @@ def test_the_first_good_record_of_any_form_describes_the_stream():
     [
         (None, "tombstone"),
         (b"", "empty"),
-        (b"\x00\x00\x00\x00\x01 avro", "not JSON, msgpack"),
+        (b"\x00\x00\x00\x00\x01 avro", "give --schema"),
+        (b"\x01\x02 binary", "not JSON, msgpack"),
         (b"caf\xe9 bar", "UTF-8"),
         (b"1 2\n3 4", "one line"),
         (b"{oops", "not valid JSON"),

@@ -15,7 +15,6 @@ from kafka.admin import ConfigResource, ConfigResourceType
 from streamspec.contracts import Batch, Description, InputError, ReadOptions, StreamspecError
 from streamspec_connectors._formats.packed import encode_packed
 from streamspec_connectors._kafka import KafkaConnector
-from streamspec_connectors._kafka.records import Records
 from tests.kafka.clients import (
     eventually,
     joined,
@@ -78,12 +77,13 @@ def test_every_record_form_is_read_from_one_topic_and_bad_ones_are_rejected(brok
     stamp = int(time.time())
     produce(url, *values, timestamp_ms=1000 * stamp)
     with open_source(url) as source:
-        [chunk] = source.read({})
+        batch = joined(chunks := list(source.read({})))
         assert (source.name, source.describe()) == (name(url), Description())
-    assert chunk.batch.src.tolist() == [1, 2, 3, 4, 4, 5, 6, 7]
-    assert chunk.offsets.tolist() == [0, 1, 3, 4, 4, 6, 7, 7]
-    assert chunk.batch.time.tolist() == [5, *[stamp] * 6, 8]
-    assert [(bad.offset, bad.data) for bad in chunk.rejected] == [(2, b""), (5, values[5])]
+    assert batch.src.tolist() == [1, 2, 3, 4, 4, 5, 6, 7]
+    assert [at for chunk in chunks for at in chunk.offsets] == [0, 1, 3, 4, 4, 6, 7, 7]
+    assert batch.time.tolist() == [5, *[stamp] * 6, 8]
+    rejected = [(bad.offset, bad.data) for chunk in chunks for bad in chunk.rejected]
+    assert rejected == [(2, b""), (5, values[5])]
 
 
 def test_an_empty_topic_gives_an_empty_chunk_for_each_partition_not_yet_known(broker):
@@ -271,22 +271,6 @@ def test_lag_counts_the_offsets_still_to_read_and_grows_during_a_long_read(broke
         produce(url, *edges(range(5)))
         list(reading)
         assert source.lag({0: 10, 1: 10}) == 5
-
-
-def test_keys_and_tombstones_reach_the_decoder(broker, monkeypatch):
-    url, seen, parts = broker.topic(), [], Records.parts
-    with producer(url) as (client, _):
-        for key, value in (b"a", b"[1, 2]"), (None, b"x"), (b"b", None):
-            client.send(name(url), value, key, headers=[("trace", b"1")]).get(30)
-
-    def spy(self, *limits):
-        seen.extend(zip(self.keys(slice(None)), self.values(slice(None)), strict=True))
-        return parts(self, *limits)
-
-    monkeypatch.setattr(Records, "parts", spy)
-    with open_source(url) as source:
-        list(source.read({}))
-    assert seen == [(b"a", b"[1, 2]"), (None, b"x"), (b"b", None)]
 
 
 def test_the_brokers_own_timestamps_are_used_where_the_topic_asks_for_them(broker):

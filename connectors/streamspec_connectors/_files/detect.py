@@ -15,6 +15,7 @@ from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.msgpack_stream import MsgpackStream
 from streamspec_connectors._files.size_line import MISSING_BANNER
 from streamspec_connectors._files.unpack import Content
+from streamspec_connectors._formats.field_map import FieldMap, refuse_fields
 from streamspec_connectors._formats.shown import shown
 
 _FORMATS = "edges csv mtx dimacs libsvm libsvm0 json msgpack parquet arrow npz"
@@ -33,6 +34,9 @@ def check_options(options: ReadOptions) -> None:
     if options.format is not None and options.format not in _FORMATS.split():
         choices = ", ".join(_FORMATS.split())
         raise InputError(f"--input-format must be one of {choices}, not {shown(options.format)}.")
+    FieldMap.of(options)
+    if options.schema is not None:
+        raise InputError("--schema is for Avro records on a topic. Leave it out for a file.")
     try:
         "a".encode(options.encoding or "utf-8")
         codecs.getincrementaldecoder(options.encoding or "utf-8")
@@ -45,6 +49,7 @@ def check_options(options: ReadOptions) -> None:
 
 def require_format(found: str, options: ReadOptions, messages: Messages) -> None:
     """For content that can be nothing else."""
+    refuse_fields(options, found)
     if options.format not in (None, found):
         raise messages.error(f"this is {found}, not {options.format}; leave out --input-format")
 
@@ -68,10 +73,13 @@ def detect_stream(
 def detect_format(head: Head, options: ReadOptions, messages: Messages) -> Format | None:
     """None if there is nothing but comments so far."""
     if head.banner and options.format in (None, "mtx"):
+        refuse_fields(options, "Matrix Market")
         return MatrixMarket(head.banner, head.lines, options, messages)
     if not head.lines:
         return None
-    match options.format or _format_of_lines(head, options, messages):
+    if (name := options.format or _format_of_lines(head, options, messages)) != "json":
+        refuse_fields(options, "a table of text")
+    match name:
         case "edges" | "csv":
             if networkx_edges.FIRST_LINE.fullmatch(head.lines[0].text):
                 return networkx_edges.NetworkxEdges(head, options)

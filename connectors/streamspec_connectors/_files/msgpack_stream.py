@@ -15,10 +15,11 @@ from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, peek, piece_size
 from streamspec_connectors._files.records import SAMPLE, RecordLayout
 from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._formats.field_map import refuse_fields
 from streamspec_connectors._formats.limits import longest_record
 from streamspec_connectors._formats.msgpack_records import UNPACK_ERRORS
 from streamspec_connectors._formats.packed import MAGIC, decode_packed
-from streamspec_connectors._formats.record_shapes import decode_values
+from streamspec_connectors._formats.record_values import decode_values
 from streamspec_connectors._ranges import Parts
 
 _OUTER_ARRAY = re.compile(rb"(?s)([\x91-\x9f]|\xdc..|\xdd....)(?=[\x80-\x9f\xdc-\xdf])|\x90$")
@@ -65,6 +66,7 @@ class MsgpackStream(StreamFormat):
         return decode_values(values, self._layout.options, self._layout.names)
 
     def _decode_packed(self, values: list[Any]) -> Decoded:
+        refuse_fields(self._options, "a file of packed batches")
         decoded = decode_packed(list(map(self._as_bytes, values)), self._options)
         if self.description is None and decoded.description:
             self.description = replace(decoded.description, summary="packed batches")

@@ -8,8 +8,11 @@ from streamspec.contracts import Description, ReadOptions
 from streamspec_connectors._files.header import unnamed_times
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
+from streamspec_connectors._formats.change_events import is_change
 from streamspec_connectors._formats.column_names import ROLES, known_roles
+from streamspec_connectors._formats.field_map import FieldMap, pick
 from streamspec_connectors._formats.record_shapes import NAMES, Names, is_row
+from streamspec_connectors._formats.record_values import decode_values
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.times import unix_unit
 
@@ -25,7 +28,18 @@ class RecordLayout:
         first: Any = next((value for value in sample if isinstance(value, dict | list)), None)
         self.names: Names = NAMES
         places: dict[Any, str] = {}
-        if is_row(first):
+        self.changes = "op" not in (paths := FieldMap.of(options).paths) and is_change(first)
+        if self.changes:
+            self.options = options
+            found = decode_values(list(sample), options).description
+            self.description = found if found and found.upserts else Description(upserts=True)
+            return
+        if options.fields:
+            sample, places = (
+                [[time] for time in pick(list(sample), paths.get("time", "time"))],
+                {0: "time"},
+            )
+        elif is_row(first):
             places = {"row": "row", "cols": "cols", "values": "values", "time": "time"}
             places = {key: role for key, role in places.items() if key in first}
         elif isinstance(first, dict):
@@ -38,9 +52,9 @@ class RecordLayout:
         times = [[str(time).encode(errors="replace")] for time in _items(sample, key)]
         spelling = sampled_spelling(times, ["time"], [], 0, options)
         self.options = replace(options, time_unit=spelling.time_unit, dates=spelling.dates)
-        self.description = Description(
-            graph=not is_row(first), summary=summary(name, list(places.values()), spelling)
-        )
+        graph = bool(options.fields) or not is_row(first)
+        listed = list(paths or places.values())
+        self.description = Description(graph=graph, summary=summary(name, listed, spelling))
 
     def _settle_keys(self, sample: Sequence[Any], messages: Messages) -> dict[Any, str]:
         objects = [value for value in sample if isinstance(value, dict)]

@@ -33,6 +33,7 @@ _REFUSED = (
         "save it as a file of its own and name that",
     ),
     (_PICKLE, "this is a pickle, which could run code and is never loaded; save an edge list"),
+    (rb"Obj\x01", "this is an Avro container file; convert it to Parquet or JSON lines"),
     (rb"\x93NUMPY", "this is a dense .npy array; save it with scipy.sparse.save_npz"),
     (rb"\xd0\xcf\x11\xe0", "this is a workbook; export the sheet as CSV"),
     (rb"MATLAB \d|\x89HDF", "this is a MATLAB or HDF5 file; export it as Matrix Market"),

@@ -24,8 +24,9 @@ class Decoded:
     """(index, time) of each record that deletes all entries, in order."""
 
     @staticmethod
-    def of_fault(cause: str) -> "Decoded":
-        return Decoded(Batch.concatenate([]), np.empty(0, np.int64), [(0, cause)], None)
+    def of_fault(cause: str, records: int = 1) -> "Decoded":
+        faults = [(index, cause) for index in range(records)]
+        return Decoded(Batch.concatenate([]), np.empty(0, np.int64), faults, None)
 
     def before(self, index: int) -> "Decoded":
         kept = self.records < index
@@ -41,3 +42,23 @@ class Decoded:
             faults=[(indices[at], cause) for at, cause in self.faults],
             clearings=[(indices[at], time) for at, time in self.clearings],
         )
+
+
+def merged(groups: Sequence[tuple[Sequence[int], Decoded]]) -> Decoded:
+    """One run of records, from groups that were decoded apart. Each has its records' indices."""
+    parts = [decoded.of_records(indices) for indices, decoded in groups]
+    records = np.concatenate([np.empty(0, np.int64), *(part.records for part in parts)])
+    order = np.argsort(records, kind="stable")
+    faults = dict(fault for part in parts for fault in part.faults)
+    described = {
+        next(index for index in indices if index not in faults): decoded.description
+        for indices, decoded in groups
+        if decoded.description
+    }
+    return Decoded(
+        Batch.concatenate([part.batch for part in parts])[order],
+        records[order],
+        sorted(faults.items()),
+        described[min(described)] if described else None,
+        sorted(clearing for part in parts for clearing in part.clearings),
+    )

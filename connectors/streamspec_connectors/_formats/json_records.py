@@ -18,24 +18,30 @@ import pyarrow.json
 
 from streamspec.contracts import Batch, Description, ReadOptions, node_ids
 from streamspec_connectors._formats.arrow_arrays import POOL
+from streamspec_connectors._formats.change_events import KeyOf
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.limits import LATEST_TIME
-from streamspec_connectors._formats.record_shapes import NAMES, Names, Unparsed, decode_values
+from streamspec_connectors._formats.raw_updates import Unparsed
+from streamspec_connectors._formats.record_shapes import NAMES, Names
+from streamspec_connectors._formats.record_values import decode_values, no_key
 
 _FEWEST_FOR_ARROW = 64
 _PARSED_TOGETHER = 256
 """Few enough that one broken record slows only its neighbours."""
 
 
-def decode_json(records: Sequence[bytes], options: ReadOptions, names: Names = NAMES) -> Decoded:
+def decode_json(
+    records: Sequence[bytes], options: ReadOptions, names: Names = NAMES, key_of: KeyOf = no_key
+) -> Decoded:
     """Decode records that each hold one JSON value. A blank record is a fault."""
-    if len(records) >= _FEWEST_FOR_ARROW and (batch := _edge_objects(records, options, names)):
+    for_arrow = len(records) >= _FEWEST_FOR_ARROW and not options.fields
+    if for_arrow and (batch := _edge_objects(records, options, names)):
         return Decoded(batch, np.arange(len(batch), dtype=np.int64), (), Description())
     values: list[Any] = []
     for low in range(0, len(records), _PARSED_TOGETHER):
         part = records[low : low + _PARSED_TOGETHER]
         values += _parse_together(part) or map(parse_json, part)
-    return decode_values(values, options, names)
+    return decode_values(values, options, names, key_of)
 
 
 def _edge_objects(records: Sequence[bytes], options: ReadOptions, names: Names) -> Batch | None:

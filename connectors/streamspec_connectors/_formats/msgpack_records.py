@@ -7,8 +7,10 @@ from typing import Any
 import msgpack
 
 from streamspec.contracts import ReadOptions
+from streamspec_connectors._formats.change_events import KeyOf
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.record_shapes import Unparsed, decode_values
+from streamspec_connectors._formats.raw_updates import Unparsed
+from streamspec_connectors._formats.record_values import decode_values, no_key
 
 UNPACK_ERRORS = (ValueError, TypeError, OverflowError, MemoryError, msgpack.UnpackException)
 
@@ -16,16 +18,18 @@ UNPACK_ERRORS = (ValueError, TypeError, OverflowError, MemoryError, msgpack.Unpa
 _unpack = partial(msgpack.unpackb, timestamp=3, strict_map_key=False)
 
 
-def decode_msgpack(records: Sequence[bytes], options: ReadOptions) -> Decoded:
+def decode_msgpack(
+    records: Sequence[bytes], options: ReadOptions, key_of: KeyOf = no_key
+) -> Decoded:
     """Decode records that each hold one msgpack value."""
     try:
         values = list(map(_unpack, records))
     except UNPACK_ERRORS:
-        values = list(map(_parse, records))
-    return decode_values(values, options)
+        values = list(map(parse_msgpack, records))
+    return decode_values(values, options, key_of=key_of)
 
 
-def _parse(record: bytes) -> Any:
+def parse_msgpack(record: bytes) -> Any:
     try:
         return _unpack(record)
     except msgpack.ExtraData:

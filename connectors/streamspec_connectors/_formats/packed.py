@@ -21,7 +21,7 @@ MOST_BYTES_OF_HEADER = 160
 # Narrowest first: a column is written in the first type that holds it exactly.
 _ID_TYPES = ("u1", "u2", "u4", "u8")
 _NUMBER_TYPES = ("i1", "i2", "i4", "u4", "f4", "f8")
-_FLAGS = ("graph", "weighted", "mirrored")
+_FLAGS = ("graph", "weighted", "mirrored", "upserts")
 _KEYS = {"streamspec", "src", "dst", "weight", "time", "shape", *_FLAGS}
 
 

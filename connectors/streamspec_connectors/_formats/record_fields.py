@@ -7,8 +7,11 @@ import math
 import reprlib
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import datetime
+from datetime import date, datetime
+from decimal import Decimal
+from functools import partial
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,20 +25,33 @@ Causes = dict[int, str]
 """What is wrong with the values of a column, by position."""
 
 
+def plain(values: list[Any]) -> list[Any]:
+    """Avro's logical types as the numbers and strings of JSON."""
+    if {Decimal, UUID, date}.isdisjoint(map(type, values)):
+        return values
+    return list(map(_plain, values))
+
+
+def _plain(value: Any) -> Any:
+    if type(value) is Decimal and value.is_finite():
+        return int(value) if value == value.to_integral_value() else float(value)
+    return str(value) if type(value) in (UUID, date) else value
+
+
 def id_column(values: list[Any], role: str, causes: Causes) -> NDArray[np.uint64]:
     types = set(map(type, values))
     if types == {int}:
         with suppress(OverflowError):
             return node_ids(np.array(values, np.uint64))
     if not types <= {int, str} or "" in values:
-        values = _each(values, lambda value: _checked_id(value, role), causes)
+        values = _each(plain(values), lambda value: _checked_id(value, role), causes)
     return node_ids(values)
 
 
 def weight_column(values: list[Any], causes: Causes) -> NDArray[np.float64]:
     weights = _finite_numbers(values)
     if weights is None:
-        weights = np.array(_each(values, lambda value: _number(value, "weight"), causes), float)
+        weights = np.array(_each(plain(values), partial(_number, role="weight"), causes), float)
     return weights
 
 
@@ -47,6 +63,7 @@ def time_column(
     numbers = _finite_numbers(values)
     written: list[int] = []
     if numbers is None:
+        values = plain(values)
         written = [at for at, value in enumerate(values) if isinstance(value, str | datetime)]
         numbers = np.array(_each(values, _numeric_time, causes), float)
     times = to_seconds(numbers, spelling)

@@ -2,20 +2,12 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any
 
-import numpy as np
-
-from streamspec.contracts import Batch, Description, ReadOptions
+from streamspec.contracts import Description, ReadOptions
 from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.record_fields import (
-    Causes,
-    id_column,
-    time_column,
-    weight_column,
-)
+from streamspec_connectors._formats.raw_updates import RawUpdates, no_record
 from streamspec_connectors._formats.spelling import Spelling
 
 Names = Mapping[str, tuple[str, ...]]
@@ -27,47 +19,17 @@ NAMES: Names = {
 }
 """The keys of each role in an edge object. Of two that are both present, the first counts."""
 
-_DEFAULTS = {"src": None, "dst": None, "weight": 1, "time": None}
+DEFAULTS = {"src": None, "dst": None, "weight": 1, "time": None}
 
 
-@dataclass(frozen=True)
-class Unparsed:
-    """Stands among parsed values for a record whose syntax is wrong."""
-
-    cause: str
-
-
-@dataclass
-class _Columns:
-    """Updates whose values have not been checked yet."""
-
-    roles: dict[str, list[Any]] = field(default_factory=lambda: {role: [] for role in NAMES})
-    records: list[int] = field(default_factory=list)
-    faults: Causes = field(default_factory=dict)
-
-
-def decode_values(values: list[Any], options: ReadOptions, names: Names = NAMES) -> Decoded:
-    """The updates in parsed records, one value a record."""
-    columns = _uniform_edges(values, options, names) or _record_by_record(values, options, names)
-    causes: Causes = {}
-    batch = Batch(
-        id_column(columns.roles["src"], "src", causes),
-        id_column(columns.roles["dst"], "dst", causes),
-        weight_column(columns.roles["weight"], causes),
-        time_column(columns.roles["time"], Spelling.of(options), causes),
+def decode_shapes(values: list[Any], options: ReadOptions, names: Names) -> Decoded:
+    raw = _uniform_edges(values, options, names) or _record_by_record(values, options, names)
+    return raw.checked(
+        len(values), Spelling.of(options), lambda at: Description(graph=not is_row(values[at]))
     )
-    records, faults = np.array(columns.records, np.int64), columns.faults
-    if causes:
-        for position, cause in causes.items():
-            faults.setdefault(columns.records[position], cause)
-        good = ~np.isin(records, list(faults))
-        batch, records = batch[good], records[good]
-    first = next((value for index, value in enumerate(values) if index not in faults), None)
-    description = None if first is None else Description(graph=not is_row(first))
-    return Decoded(batch, records, sorted(faults.items()), description)
 
 
-def _uniform_edges(values: list[Any], options: ReadOptions, names: Names) -> _Columns | None:
+def _uniform_edges(values: list[Any], options: ReadOptions, names: Names) -> RawUpdates | None:
     """The columns of records that all have the layout of the first, taken without a Python loop."""
     if len(set(map(type, values))) != 1 or is_row(values[0]):
         return None
@@ -78,14 +40,14 @@ def _uniform_edges(values: list[Any], options: ReadOptions, names: Names) -> _Co
         else:
             uniform = len(set(map(len, values))) == 1
         if uniform:
-            roles = {role: [default] * len(values) for role, default in _DEFAULTS.items()}
+            roles = {role: [default] * len(values) for role, default in DEFAULTS.items()}
             roles |= {role: list(map(itemgetter(key), values)) for role, key in keys.items()}
-            return _Columns(roles, list(range(len(values))))
+            return RawUpdates(roles, list(range(len(values))))
     return None
 
 
-def _record_by_record(values: list[Any], options: ReadOptions, names: Names) -> _Columns:
-    columns = _Columns()
+def _record_by_record(values: list[Any], options: ReadOptions, names: Names) -> RawUpdates:
+    columns = RawUpdates()
     for index, value in enumerate(values):
         try:
             if is_row(value):
@@ -95,7 +57,7 @@ def _record_by_record(values: list[Any], options: ReadOptions, names: Names) -> 
             else:
                 keys = _keys(value, options, names)
                 for role, column in columns.roles.items():
-                    column.append(value[keys[role]] if role in keys else _DEFAULTS[role])
+                    column.append(value[keys[role]] if role in keys else DEFAULTS[role])
                 columns.records.append(index)
         except ValueError as error:
             columns.faults[index] = str(error)
@@ -126,11 +88,10 @@ def _keys(value: Any, options: ReadOptions, names: Names) -> dict[str, Any]:
             raise ValueError(f"the array has {len(value)} items; name them with --columns")
         roles = (options.columns or tuple(NAMES))[: len(value)]
         keys = {role: index for index, role in enumerate(roles) if role != "_"}
-    elif isinstance(value, Unparsed):
-        raise ValueError(value.cause)
     else:
-        raise ValueError("a record must be an object or an array")
+        raise ValueError(no_record(value))
     for role in ("src", "dst"):
         if role not in keys:
-            raise ValueError(f'the record has no "{role}"')
+            cure = "; --fields says where it lies" if type(value) is dict else ""
+            raise ValueError(f'the record has no "{role}"{cure}')
     return keys

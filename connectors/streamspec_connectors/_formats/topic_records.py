@@ -3,62 +3,111 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from streamspec.contracts import Batch, ReadOptions
-from streamspec_connectors._formats.decoded import Decoded
-from streamspec_connectors._formats.json_records import decode_json
-from streamspec_connectors._formats.msgpack_records import decode_msgpack
+from streamspec.contracts import ReadOptions
+from streamspec_connectors._formats.change_events import (
+    KeyOf,
+    decode_changes,
+    is_change,
+    payload,
+)
+from streamspec_connectors._formats.decoded import Decoded, merged
+from streamspec_connectors._formats.field_map import FieldMap
+from streamspec_connectors._formats.json_records import decode_json, parse_json
+from streamspec_connectors._formats.msgpack_records import decode_msgpack, parse_msgpack
 from streamspec_connectors._formats.packed import MAGIC, decode_packed
+from streamspec_connectors._formats.record_values import decode_values, no_key
 from streamspec_connectors._formats.text import decode_lines
 
-Decoder = Callable[[Sequence[bytes], ReadOptions], Decoded]
+ParseAvro = Callable[[bytes], Any]
 
 _JSON = re.compile(rb"(\xef\xbb\xbf)?\s*[{\[]")
 # A map or an array. After 0xdc to 0xdf, a byte from 0x80 on makes a UTF-8 letter instead.
 _MSGPACK = re.compile(rb"[\x80-\x9f]|[\xdc-\xdf][\x00-\x7f]")
 _LINE = re.compile(rb"[^\x00-\x08\x0a-\x1f\x7f]*\r?\n?")
+_EMPTY_ENVELOPE = b'{"schema":null,"payload":null}'
+"""A tombstone, as Kafka Connect wrote it before 2.0."""
+_CAUSES = {
+    "empty": "the record is empty",
+    "avro": "the record looks like Avro; give --schema a file or a registry's URL",
+    "text": "the record is text, but --fields is for JSON, msgpack and Avro",
+    "unknown": "the record is not JSON, msgpack, a packed batch or one line of UTF-8 text",
+}
 
 
-def decode_records(records: Sequence[bytes | None], options: ReadOptions) -> Decoded:
+def decode_records(
+    records: Sequence[bytes | None],
+    options: ReadOptions,
+    key_of: Callable[[int], bytes | None] = no_key,
+    parse_avro: ParseAvro | None = None,
+) -> Decoded:
     """Decode in log order. Every record that is not an update, a row or a batch is a fault."""
     forms = list(map(_form, records))
-    values = [record or b"" for record in records]
-    if len(distinct := dict.fromkeys(forms)) == 1 and not isinstance(forms[0], str):
-        return forms[0](values, options)
-    batches, origins, descriptions = [], [np.empty(0, np.int64)], []
-    faults: list[tuple[int, str]] = []
-    for form in distinct:
-        indices = [index for index, other in enumerate(forms) if other == form]
-        if isinstance(form, str):
-            faults += [(index, form) for index in indices]
-            continue
-        decoded = form([values[index] for index in indices], options)
-        batches.append(decoded.batch)
-        origins.append(np.array(indices, np.int64)[decoded.records])
-        bad = {indices[position]: cause for position, cause in decoded.faults}
-        faults += bad.items()
-        if decoded.description:
-            descriptions.append((next(i for i in indices if i not in bad), decoded.description))
-    merged = np.concatenate(origins)
-    order = np.argsort(merged, kind="stable")
-    first = min(descriptions)[1] if descriptions else None
-    return Decoded(Batch.concatenate(batches)[order], merged[order], sorted(faults), first)
+
+    def decode(form: str, indices: Sequence[int], values: Sequence[Any]) -> Decoded:
+        return _decode(
+            form, values, options, lambda at: _parsed(key_of(indices[at]), parse_avro), parse_avro
+        )
+
+    if len(distinct := dict.fromkeys(forms)) == 1:
+        return decode(forms[0], range(len(records)), records)
+    groups = {form: [at for at, other in enumerate(forms) if other == form] for form in distinct}
+    return merged(
+        [(own, decode(form, own, [records[at] for at in own])) for form, own in groups.items()]
+    )
 
 
-def _form(record: bytes | None) -> Decoder | str:
-    """The decoder of a record, or the reason why it has none."""
+def is_deletion(record: bytes | None, parse_avro: ParseAvro | None) -> bool:
+    """Whether this is the change event that Debezium sends just before a tombstone."""
+    value = _parsed(record, parse_avro)
+    return is_change(value) and payload(value)["op"] == "d"
+
+
+def _decode(
+    form: str,
+    records: Sequence[Any],
+    options: ReadOptions,
+    key_of: KeyOf,
+    parse_avro: ParseAvro | None,
+) -> Decoded:
+    match form:
+        case "json":
+            return decode_json(records, options, key_of=key_of)
+        case "msgpack":
+            return decode_msgpack(records, options, key_of)
+        case "packed":
+            return decode_packed(records, options)
+        case "tombstone":
+            return decode_changes([None] * len(records), key_of, FieldMap.of(options))
+        case "avro" if parse_avro:
+            return decode_values(list(map(parse_avro, records)), options, key_of=key_of)
+        case "text" if not options.fields:
+            return _decode_text(records, options)
+    return Decoded.of_fault(_CAUSES[form], len(records))
+
+
+def _parsed(record: bytes | None, parse_avro: ParseAvro | None) -> Any:
+    parsers = {"json": parse_json, "msgpack": parse_msgpack, "avro": parse_avro}
+    parse = parsers.get(_form(record))
+    return parse(record) if parse and record else None
+
+
+def _form(record: bytes | None) -> str:
     if not record:
-        return "the record is empty" if record == b"" else "the record is a tombstone (null)"
+        return "empty" if record == b"" else "tombstone"
     if record[0] == ord("{") or _JSON.match(record):
-        return decode_json
+        return "tombstone" if record == _EMPTY_ENVELOPE else "json"
     if _MSGPACK.match(record):
-        return decode_packed if record.startswith(MAGIC, 1) else decode_msgpack
+        return "packed" if record.startswith(MAGIC, 1) else "msgpack"
+    if record[0] == 0 and len(record) > 5:
+        return "avro"
     # Almost any bytes with a space in them would pass for two node names.
     if _LINE.fullmatch(record) and record.decode(errors="ignore").encode() == record:
-        return _decode_text
-    return "the record is not JSON, msgpack, a packed batch or one line of UTF-8 text"
+        return "text"
+    return "unknown"
 
 
 def _decode_text(records: Sequence[bytes], options: ReadOptions) -> Decoded:

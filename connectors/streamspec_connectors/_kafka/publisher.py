@@ -108,6 +108,8 @@ def _warn_of_lost_description(format: str, description: Description) -> None:
     options = [] if description.graph else ["--matrix raw"]
     if not description.weighted:
         options.append("--weights unit")
+    elif description.upserts:
+        options.append("--weights last")
     losses = []
     if (shape := description.shape) and shape[0] == shape[1]:
         options.append(f"--nodes {shape[0]}")

@@ -55,10 +55,16 @@ class Security:
         return ("SASL_" if self.sasl else "") + ("SSL" if self.tls else "PLAINTEXT")
 
     def password(self) -> str | None:
-        return _secret("password", self.password_file) if self.sasl else None
+        return (
+            secret(PREFIX + "PASSWORD", self.password_file, "password_file") if self.sasl else None
+        )
 
     def key_password(self) -> str | None:
-        return _secret("key_password", self.key_password_file) if self.tls else None
+        return (
+            secret(PREFIX + "KEY_PASSWORD", self.key_password_file, "key_password_file")
+            if self.tls
+            else None
+        )
 
     def context(self) -> ssl.SSLContext | None:
         """Built here, because the client's own way raises on a revocation list."""
@@ -81,10 +87,10 @@ class Security:
 SETTINGS = tuple(field.name for field in fields(Security))
 
 
-def _secret(name: str, path: str | None) -> str | None:
+def secret(variable: str, path: str | None, setting: str) -> str | None:
     if path is None:
-        return os.environ.get(PREFIX + name.upper())
-    with _reading(f"{name}_file", "a file with the password as UTF-8 text"):
+        return os.environ.get(variable)
+    with _reading(setting, "a file with the password as UTF-8 text"):
         return Path(path).read_text("utf-8-sig").rstrip("\r\n")
 
 

@@ -9,21 +9,17 @@ from dataclasses import asdict, replace
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
-
 from streamspec.contracts import (
     Batch,
     Chunk,
     Description,
     InputError,
     ReadOptions,
-    Rejected,
     Source,
 )
-from streamspec_connectors._formats.topic_records import decode_records
+from streamspec_connectors._kafka.decoder import Decoder, chunks_of
 from streamspec_connectors._kafka.fetcher import Fetcher, RequestFetcher
 from streamspec_connectors._kafka.log import TopicLog
-from streamspec_connectors._kafka.records import Records
 from streamspec_connectors._kafka.topic import Topic
 from streamspec_connectors._kafka.url import TopicUrl
 
@@ -48,6 +44,7 @@ class KafkaSource(Source):
         self._policy_due = -math.inf
         with ExitStack() as on_failure:
             self._topic = on_failure.enter_context(Topic(url, math.inf if options.follow else None))
+            self._decoder = Decoder(options, self._topic.patience)
             if not (metadata := self._topic.first_look()):
                 raise InputError(
                     f"There is no topic {url.topic} at {url.cluster}. "
@@ -106,9 +103,13 @@ class KafkaSource(Source):
                 self._note_partitions(before=self._partitions)
                 if (at := records.start) == records.end:
                     yield Chunk(Batch.concatenate([]), at, at, records.partition, records.offsets)
-                for part in records.parts(room // _MOST_GROWTH, room // _BYTES_AROUND_A_RECORD):
+                for part, *span in records.parts(
+                    room // _MOST_GROWTH, room // _BYTES_AROUND_A_RECORD
+                ):
                     self._topic.patience.check()
-                    yield self._decode(records, *part)
+                    decoded = self._decoder.decode(self._log, records, part)
+                    self._note(decoded.description)
+                    yield from chunks_of(decoded, records, part, *span)
 
     def _check_policy(self) -> None:
         if time.monotonic() < self._policy_due:
@@ -133,19 +134,9 @@ class KafkaSource(Source):
                 self._partitions,
             )
 
-    def _decode(self, records: Records, part: slice, start: int, end: int) -> Chunk:
-        values, offsets = records.values(part), records.offsets[part]
-        decoded = decode_records(values, self._options)
-        self._note(decoded.description)
-        stamps = records.timestamps[part]
-        times = np.where(stamps < 0, np.nan, stamps / 1000)[decoded.records]
-        if (own := decoded.batch.time) is not None:
-            times = np.where(np.isnan(own), times, own)
-        rejected = [Rejected(int(offsets[i]), why, values[i] or b"") for i, why in decoded.faults]
-        batch = replace(decoded.batch, time=times)
-        return Chunk(batch, start, end, records.partition, offsets[decoded.records], rejected)
-
     def _note(self, description: Description | None) -> None:
+        if description and self._options.upserts:
+            description = replace(description, upserts=True)
         first = self._description = self._description or description
         if description not in (None, first) and not self._warned_of_mixture:
             self._warned_of_mixture = True

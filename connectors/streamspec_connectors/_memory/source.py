@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 
 from streamspec.contracts import Chunk, Description, ReadOptions, Source
+from streamspec_connectors._formats.field_map import refuse_fields
 from streamspec_connectors._formats.spelling import Spelling
 from streamspec_connectors._ranges import Batches, chunks_in_range
 
@@ -18,6 +19,7 @@ def batch_size(options: ReadOptions) -> int:
 
 class MemorySource(Source):
     def __init__(self, name: str, description: Description, options: ReadOptions) -> None:
+        refuse_fields(options, "a table or a matrix in memory")
         self.name = name
         self.description = description
         self.options = options

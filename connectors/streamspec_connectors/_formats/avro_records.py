@@ -1,0 +1,69 @@
+"""Avro in Confluent's framing: a zero byte, the schema's number in four, then one value."""
+
+import io
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import fastavro
+
+from streamspec_connectors._formats.raw_updates import Unparsed
+from streamspec_connectors._formats.shown import shown
+
+Parser = Callable[[bytes], Any]
+"""From what follows the framing to its value, or an `Unparsed`."""
+_FRAMING = 5
+
+
+def parse_framed(record: bytes, parser_of: Callable[[int], Parser]) -> Any:
+    return parser_of(int.from_bytes(record[1:_FRAMING]))(record[_FRAMING:])
+
+
+def avro_parser(text: str | bytes, references: Iterable[str] = ()) -> Parser:
+    """Raises ValueError for a schema that cannot be used. `references` define names for it."""
+    named: dict[str, Any] = {}
+    try:
+        for each in (*references, text):
+            schema = fastavro.parse_schema(json.loads(each), named)
+        _takes_bytes(schema, named, {})
+    except Exception as error:  # The library raises many kinds.
+        raise ValueError(f"is no usable Avro schema ({shown(str(error), 100)})") from None
+
+    def parse(body: bytes) -> Any:
+        try:
+            value = fastavro.schemaless_reader(stream := io.BytesIO(body), schema, None)
+            if stream.tell() == len(body):
+                return value
+        except Exception:
+            pass
+        return Unparsed("the Avro record does not fit its schema")
+
+    return parse
+
+
+def _takes_bytes(schema: Any, named: dict[str, Any], seen: dict[str, bool | None]) -> bool:
+    """Whether a value takes any bytes. Refuses what would let a short record crash the reader."""
+    if isinstance(schema, list):
+        for branch in schema:
+            _takes_bytes(branch, named, seen)
+        return True
+    if isinstance(schema, str):
+        return _takes_bytes(named[schema], named, seen) if schema in named else schema != "null"
+    match schema["type"]:
+        case "record" | "error":
+            if (name := schema["name"]) not in seen:
+                seen[name] = None
+                seen[name] = sum(_takes_bytes(f["type"], named, seen) for f in schema["fields"]) > 0
+            if seen[name] is None:
+                raise ValueError(f"{name} contains itself")
+            return bool(seen[name])
+        case "array":
+            if not _takes_bytes(schema["items"], named, seen):
+                raise ValueError("it has an array of empty items")
+        case "map":
+            _takes_bytes(schema["values"], named, seen)
+        case "fixed":
+            return bool(schema["size"] > 0)
+        case "null":
+            return False
+    return True

@@ -1,0 +1,144 @@
+"""Where the schemas of Avro records come from: one file, or a schema registry."""
+
+import base64
+import os
+import re
+from collections.abc import Callable
+from functools import lru_cache, partial
+from http.client import HTTPException
+from pathlib import Path
+from ssl import SSLCertVerificationError
+from typing import Any
+from urllib.error import HTTPError
+from urllib.parse import quote
+from urllib.request import HTTPRedirectHandler, Request, build_opener
+
+from streamspec.contracts import InputError
+from streamspec_connectors._formats.json_records import parse_json
+from streamspec_connectors._formats.raw_updates import Unparsed
+from streamspec_connectors._formats.shown import shown
+from streamspec_connectors._kafka import client
+from streamspec_connectors._kafka.patience import Outage, Patience
+from streamspec_connectors._kafka.security import secret
+
+try:
+    from streamspec_connectors._formats.avro_records import Parser, avro_parser, parse_framed
+except ImportError:
+    raise InputError(
+        "--schema needs fastavro. Install it: pip install 'streamspec[avro]'"
+    ) from None
+
+PREFIX = "STREAMSPEC_SCHEMA_"
+_LARGEST_SCHEMA = 16 << 20
+_MOST_REFERENCES = 100
+_NOT_FOUND = 40401, 40402, 40403
+"""A registry's codes for an unknown subject, version and schema. Any other 404 is a wrong URL."""
+
+
+def avro_reader(place: str, patience: Patience) -> Callable[[bytes], Any]:
+    """Parses a framed record. No message repeats a wrong `place`, which may hold a password."""
+    if "://" in place or re.match(r"[^/]*:[^/]*@", place):
+        return partial(parse_framed, parser_of=lru_cache(1024)(_Registry(place, patience).parser))
+    try:
+        parser = avro_parser(Path(place).expanduser().read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"Cannot read --schema {shown(place)} ({error.strerror}). "
+            "Give an .avsc file, or a URL that starts with http:// or https://."
+        ) from None
+    except ValueError as error:
+        raise InputError(f"--schema {shown(place)} {error}.") from None
+    return partial(parse_framed, parser_of=lambda number: parser)
+
+
+class _NoRedirects(HTTPRedirectHandler):
+    """A redirect would take the password to another host."""
+
+    def redirect_request(self, *_: Any) -> None:
+        return None
+
+
+class _Registry:
+    def __init__(self, url: str, patience: Patience) -> None:
+        if not re.fullmatch(r"https?://[][\w.:-]+(/[\w.~%/-]*)?", url, re.ASCII):
+            raise InputError(
+                "--schema needs a URL like https://host:8081, with no user or password in it. "
+                f"Set those as {PREFIX}USERNAME and {PREFIX}PASSWORD."
+            )
+        self._url, self._patience = url.rstrip("/"), patience
+        self._name = f"the schema registry at {self._url}"
+        _authorization()
+
+    def parser(self, number: int) -> Parser:
+        """A record that names an unusable schema is a bad record, and no reason to stop."""
+        try:
+            found = self._get(f"schemas/ids/{number}")
+            if (kind := found.get("schemaType") or "AVRO") == "JSON":
+                return parse_json
+            if kind != "AVRO":
+                raise ValueError(f"is {shown(str(kind))}, not Avro")
+            return avro_parser(found["schema"], self._references(found, {}).values())
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            unparsed = Unparsed(f"the record's schema {number} {error}")
+            return lambda body: unparsed
+
+    def _references(self, schema: dict[str, Any], known: dict[str, str]) -> dict[str, str]:
+        """Each after those that it needs."""
+        for each in schema.get("references") or ():
+            path = f"subjects/{quote(each['subject'], safe='')}/versions/{int(each['version'])}"
+            if path not in known:
+                if len(known) == _MOST_REFERENCES:
+                    raise ValueError(f"refers to more than {_MOST_REFERENCES} others")
+                known[path] = ""
+                self._references(found := self._get(path), known)
+                del known[path]
+                known[path] = found["schema"]
+        return known
+
+    def _get(self, path: str) -> dict[str, Any]:
+        patience, seconds = self._patience, 2 * client.REQUEST_SECONDS
+        status, body = patience.retry(lambda: patience.watch(lambda: self._ask(path), seconds))
+        found = body if isinstance(body, dict) else {}
+        if status == 404 and found.get("error_code") in _NOT_FOUND:
+            raise ValueError(f"is not in {self._name}")
+        if status in (401, 403):
+            raise InputError(
+                f"The login to {self._name} was refused (HTTP {status}). "
+                f"Check {PREFIX}USERNAME and {PREFIX}PASSWORD."
+            )
+        if status != 200 or not isinstance(found.get("schema"), str):
+            raise InputError(f"No schema came from {self._name} (HTTP {status}). Check --schema.")
+        return found
+
+    def _ask(self, path: str) -> tuple[int, Any]:
+        request = Request(f"{self._url}/{path}", headers=_authorization())
+        cure = "Check that it runs, and the URL in --schema"
+        try:
+            try:
+                response = build_opener(_NoRedirects).open(request, timeout=client.REQUEST_SECONDS)
+            except HTTPError as error:
+                response = error
+            with response:
+                status, body = response.status, response.read(_LARGEST_SCHEMA)
+        except (OSError, HTTPException) as error:
+            if isinstance(reason := getattr(error, "reason", error), SSLCertVerificationError):
+                raise InputError(
+                    f"The certificate of {self._name} is not trusted. "
+                    "Name its authority's in SSL_CERT_FILE."
+                ) from None
+            raise Outage(f"Cannot reach {self._name} ({type(reason).__name__})", cure) from None
+        if status >= 500 or status in (408, 429):
+            raise Outage(f"Cannot reach {self._name} (HTTP {status})", cure)
+        return status, parse_json(body)
+
+
+def _authorization() -> dict[str, str]:
+    """Read for each request, so that the password is not kept and may change."""
+    if not (user := os.environ.get(PREFIX + "USERNAME")):
+        return {}
+    in_file = PREFIX + "PASSWORD_FILE"
+    password = secret(PREFIX + "PASSWORD", os.environ.get(in_file), in_file) or ""
+    login = base64.b64encode(os.fsencode(f"{user}:{password}")).decode()
+    return {"Authorization": f"Basic {login}"}

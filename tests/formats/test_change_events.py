@@ -1,0 +1,88 @@
+import pytest
+
+import streamspec
+from streamspec.contracts import InputError, ReadOptions
+from streamspec_connectors._formats.topic_records import decode_records
+from tests.formats.changes import change, decimal, dumped, enveloped, row
+from tests.formats.test_fields import updates
+
+
+def decode(*pairs, **fields):
+    keys, values = ([dumped(pair[side]) for pair in pairs] for side in (0, 1))
+    return decode_records(values, ReadOptions(fields=fields or None), keys.__getitem__)
+
+
+@pytest.mark.parametrize("wrap", [dict, enveloped])
+def test_each_event_sets_or_deletes_the_edge_of_its_key(wrap):
+    key = wrap(row(1, 2))
+    decoded = decode(
+        (key, wrap(change("r", row(1, 2, 3)))),
+        (key, wrap(change("u", row(1, 2, 4), before=row(0, 0, 0)))),
+        (None, wrap({"op": "m", "source": {}, "message": {}})),
+        (key, wrap(change("d", before=row(0, 0, 0), ms=6000))),
+        (key, None),
+        (None, wrap({"op": "t", "source": {"ts_ms": 7000, "ts_us": 7_000_250}})),
+        (key, wrap(change("c", row(1, 2)))),
+    )
+    assert updates(decoded) == [(1, 2, weight) for weight in (3, 4, 0, 0, 1)]
+    assert decoded.batch.time[:3].tolist() == [5, 5, 6]
+    assert (decoded.faults, decoded.clearings) == ([], [(5, 7.00025)])
+    assert decoded.description.upserts
+
+
+@pytest.mark.parametrize(
+    ("value", "fields"),
+    [
+        (enveloped(change("c", row(1, 2, decimal(-1250))), scale=2), {}),
+        (change("c", row(1, 2, decimal(-12500))), {"scale": "3"}),
+        (change("c", row(1, 2, {"scale": 1, "value": decimal(-125)})), {}),
+        (change("c", row(1, 2, "-12.50")), {}),
+        (
+            change("c", {"a": 1, "b": 2, "c": -12.5, "weight": 9}),
+            {"src": "after.a", "dst": "b", "weight": "c"},
+        ),
+    ],
+)
+def test_every_spelling_of_a_decimal_gives_its_value(value, fields):
+    assert updates(decode((None, value), **fields)) == [(1, 2, -12.5)]
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "cause"),
+    [
+        ({"id": 9}, change("c", {"id": 9} | row(1, 2)), "message.key.columns"),
+        ({"id": 9}, change("d", before={"id": 9} | row(1, 2)), "message.key.columns"),
+        (row(1, 2) | {"kind": "a"}, change("c", row(1, 2)), "not the two ends"),
+        ({"id": 9}, None, "tombstone"),
+        (None, change("d", before={"id": 9} | row(0, 0)), "REPLICA IDENTITY FULL"),
+        (None, change("u", {"id": 9} | row(1, 2)), "REPLICA IDENTITY FULL"),
+        (None, change("c", {"a": 1, "b": 2}), "--fields src="),
+        (None, change("c", row(1, 2, decimal(125))), "--fields scale="),
+        (None, enveloped(change("c", row(1, 2, "?")), scale=1), "not a decimal"),
+        (None, change("c", row(1, 2), ms="noon"), "no time"),
+        (None, change("x"), "must be r, c, u"),
+    ],
+)
+def test_an_event_that_cannot_be_applied_is_a_fault_with_its_cure(key, value, cause):
+    decoded = decode((key, value), (None, [3, 4]))
+    assert updates(decoded) == [(3, 4, 1)]
+    assert cause in dict(decoded.faults)[0]
+
+
+def test_a_file_of_events_is_the_table_that_they_leave(tmp_path):
+    events = [
+        change("r", row(8, 9, 100), ms=1000),
+        change("t", ms=2000),
+        *(change("c", {"id": dst} | row(1, dst, 3), ms=2000) for dst in (2, 3, 4)),
+        change("u", {"id": 3} | row(5, 6, 4), before={"id": 3} | row(1, 3, 3), ms=3000),
+        change("d", before={"id": 4} | row(1, 4, 3), ms=4000),
+    ]
+    (path := tmp_path / "dump").write_bytes(b"\n".join([*map(dumped, events), b"null"]))
+    options = {"stats": ["schatten:2"], "matrix": "raw"}
+    for no_spool in False, True:
+        [result] = streamspec.estimate(path, no_spool=no_spool, **options)
+        assert (result.value, result.nnz) == (pytest.approx(5), 2)
+    first, *_, last = streamspec.run(path, every=1, until_end=True, **options)
+    assert (first.value, last.value) == pytest.approx((100, 5))
+    with pytest.raises(InputError, match="leave time out"):
+        streamspec.estimate(path, fields="time=created", **options)

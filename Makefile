@@ -20,7 +20,7 @@ broker: .venv/base
 	@exec $(BIN)/python -m tests.broker $(PORT)
 
 benchmark: .venv/benchmark
-	$(BIN)/python -m benchmarks.lanczos_speed
+	$(BIN)/python -m benchmarks.peers $(STREAMSPEC_DATA)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Reading Kafka against its peers: python -m benchmarks.kafka_speed [--quix-python PATH]
+"""Reading Kafka against its peers.
 
 It starts a broker and loads one topic with JSON updates and one with packed batches. In each round
 every reader takes its turn. streamspec is timed from its first request until the last update is in
@@ -6,10 +6,8 @@ the spool, a peer from its first record to its last. Quix Streams pins an older 
 it can be installed in an environment of its own.
 """
 
-import argparse
 import json
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -21,6 +19,7 @@ from confluent_kafka import Producer
 from kafka import KafkaConsumer, TopicPartition
 
 import streamspec
+from benchmarks.processes import table
 from streamspec._options import Options
 from streamspec._plugins import open_source
 from streamspec.contracts import Batch, Chunk, Description, WriteOptions
@@ -132,11 +131,7 @@ def quix_streams(url: str, count: int, python: str) -> np.ndarray:
 
 
 def measure(
-    broker,
-    records: int = 1_000_000,
-    updates: int = 20_000_000,
-    rounds: int = 5,
-    quix_python: str = sys.executable,
+    broker, records: int, updates: int, rounds: int, quix_python: str
 ) -> dict[str, np.ndarray]:
     """Each reader's rates, by round and clock. Quix Streams is left out if it is not installed."""
     plain, packed = load_json(broker, records), load_packed(broker, updates)
@@ -163,23 +158,15 @@ def ratios(rates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--records", type=int, default=1_000_000, help="JSON updates")
-    parser.add_argument("--updates", type=int, default=20_000_000, help="packed updates")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--quix-python", default=sys.executable, help="a Python with quixstreams")
-    arguments = parser.parse_args()
+def against_peers(records: int, rounds: int, quix_python: str) -> None:
     with running_broker(secure=False) as broker:
-        rates = measure(broker, **vars(arguments))
-    print(f"{'':40}{'wall':>10}{'CPU':>10}")
-    for name, rate in rates.items():
-        print("{:40}{:>9.3f}M{:>9.3f}M updates/s".format(name, *np.median(rate, axis=0) / 1e6))
-    for name, ratio in ratios(rates).items():
-        print("{:40}{:>9.1f}x{:>9.1f}x".format(name, *ratio))
+        rates = measure(broker, records, 20 * records, rounds, quix_python)
+    medians = {name: np.median(rate, axis=0) for name, rate in rates.items()}
+    table(
+        "Kafka into the spool, in updates a second",
+        ["", "By the wall clock", "By the reader's CPU time"],
+        *((name, *(f"{each:,.0f}" for each in rate)) for name, rate in medians.items()),
+        *((name, *(f"{each:.1f}×" for each in ratio)) for name, ratio in ratios(rates).items()),
+    )
     if "Quix Streams" not in rates:
         print("Quix Streams is not installed; see --quix-python.")
-
-
-if __name__ == "__main__":
-    main()

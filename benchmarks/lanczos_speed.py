@@ -4,23 +4,20 @@ imate has the matrix in memory. streamspec streams it from its spool through the
 in any job. Neither is timed while it builds the matrix.
 """
 
-import argparse
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import imate
 import numpy as np
-import pyarrow as pa
-from scipy import sparse
-from scipy.sparse.csgraph import laplacian
 
 import streamspec
-from benchmarks.graphs import adjacency, power_law_edges
+from benchmarks import peer
+from benchmarks.processes import table
 from streamspec import _plugins
-from streamspec._options import Options
-from streamspec.contracts import Answer
+from streamspec.contracts import Answer, Fold, Layout
 from streamspec_operators._lanczos import Lanczos
+from streamspec_operators._lanczos.blocks import BlockProduct, zero_block
 from streamspec_operators._lanczos.measure import Measure
 from streamspec_operators._lanczos.probes import fill_random
 from streamspec_operators._lanczos.recurrence import Recurrence, unit_of
@@ -39,21 +36,52 @@ def ours(task, dtype):
     return matrix.rows * measure.gauss.integrate(lambda x: np.log1p(unit * x)).mean()
 
 
-def peer(matrix, threads):
+def theirs(matrix, threads):
     size = {"min_num_samples": PROBES, "max_num_samples": PROBES, "lanczos_degree": STEPS}
     return imate.logdet(matrix, method="slq", num_threads=threads, **size)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, default=10**6)
-    parser.add_argument("--edges", type=int, default=10**7)
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    src, dst = power_law_edges(arguments.nodes, arguments.edges)
-    shifted = laplacian(adjacency(src, dst), normed=True)
-    shifted = sparse.csr_matrix(shifted + sparse.eye(shifted.shape[0]))
-    seconds, values = {}, {}
+class RowsFetched(Fold):
+    """How often a pass moves on to another row of its input, which no cache can then hold."""
+
+    layout, count = Layout.TILES, 0
+
+    def update(self, batch):
+        self.count += np.count_nonzero(np.diff(batch.dst)) + 1
+
+    def merge(self, other):
+        self.count += other.count
+
+    def result(self):
+        return self.count
+
+
+def copied_bytes_a_second(threads):
+    """Read and written, by all threads at once, in arrays far larger than the cache."""
+    arrays, seconds = np.ones((threads, 2, 1 << 25)), []
+    with ThreadPoolExecutor(threads) as pool:
+        for _ in range(5):
+            start = time.perf_counter()
+            list(pool.map(lambda pair: np.copyto(*pair), arrays))
+            seconds.append(time.perf_counter() - start)
+    return arrays.nbytes / statistics.median(seconds)
+
+
+def traffic(task):
+    """One product's seconds, and the least bytes: the tiles, the rows fetched, the output twice."""
+    rows, seconds = task.matrix.rows, []
+    source, target = (zero_block(rows, PROBES, np.float64) for _ in range(2))
+    source += 1
+    for _ in range(7):
+        start = time.perf_counter()
+        yield BlockProduct(source, target, 1.0, Layout.TILES)
+        seconds.append(time.perf_counter() - start)
+    fetched = yield RowsFetched()
+    return statistics.median(seconds), 8 * task.matrix.nnz + 8 * PROBES * (fetched + 2 * rows)
+
+
+def against_imate(path, repeats):
+    shifted, rows, product = peer.shifted_laplacian(peer.read(path)), [], []
 
     class Contest(Lanczos):
         """The two take turns, so that a noisy neighbour slows both alike."""
@@ -61,29 +89,27 @@ def main():
         def run(self, task):
             for dtype in (np.float64, np.float32):
                 yield from ours(task, dtype)  # Compiles the kernels and lays out the spool.
-                theirs, name = shifted.astype(dtype), dtype.__name__
-                for _ in range(arguments.repeats):
+                matrix, times = shifted.astype(dtype), []
+                for _ in range(repeats):
                     start = time.perf_counter()
-                    values[name, "streamspec"] = yield from ours(task, dtype)
+                    value = yield from ours(task, dtype)
                     middle = time.perf_counter()
-                    values[name, "imate"] = peer(theirs, task.threads)
-                    times = middle - start, time.perf_counter() - middle
-                    seconds.setdefault(name, []).append(times)
+                    values = f"{value:,.0f}", f"{theirs(matrix, task.threads):,.0f}"
+                    times.append((middle - start, time.perf_counter() - middle))
+                own, other = map(statistics.median, zip(*times, strict=True))
+                cells = f"{own:.2f} s", f"{other:.2f} s", f"{other / own:.1f}×"
+                rows.append((dtype.__name__, *cells, *values))
+            product.extend([*(yield from traffic(task)), copied_bytes_a_second(task.threads)])
             return dict.fromkeys(task.stats, Answer(0, 0, 0))
 
     _plugins.operators()["contest"] = Contest
-    edges = pa.table({"src": src, "dst": dst})
-    (result,) = streamspec.estimate(edges, "logdet:1", method="contest")
+    (result,) = streamspec.estimate(path, "logdet:1", method="contest", memory="2GB")
+    del _plugins.operators()["contest"]
     assert result.status == "ok", result.reason
-
-    print(f"{result.rows:,} nodes, {len(src):,} edges, {Options().thread_count} threads")
-    print("| Precision | streamspec | imate | Ratio | streamspec's log-det | imate's |")
-    print("|---|---|---|---|---|---|")
-    for name, times in seconds.items():
-        own, other = map(statistics.median, zip(*times, strict=True))
-        both = " | ".join(f"{values[name, tool]:,.0f}" for tool in ("streamspec", "imate"))
-        print(f"| {name} | {own:.2f} s | {other:.2f} s | {other / own:.1f}× | {both} |")
-
-
-if __name__ == "__main__":
-    main()
+    header = "Precision", "streamspec", "imate", "Ratio", "streamspec's log-det", "imate's"
+    table(f"{path.stem}: {PROBES} probes × {STEPS} steps", header, *rows)
+    seconds, moved, most = product
+    print(
+        f"\nOne product in double precision moves {moved / 1e9:.2f} GB in {seconds:.3f} s. That is "
+        f"{moved / seconds / most:.0%} of the {most / 1e9:.1f} GB/s at which memory is copied."
+    )

@@ -7,6 +7,7 @@ from functools import partial
 from operator import methodcaller
 from typing import Any
 
+from streamspec._engine.actors import Stopped
 from streamspec._engine.outlets import Outbox, Outlet
 from streamspec._engine.rejects import Rejects
 from streamspec._estimate import Estimate
@@ -56,7 +57,7 @@ class CommittedDelivery(Delivery):
             return
         self.rejects.resume(self.checkpoint["letter_marks"])
         if pending := [Estimate(**record) for record in self.checkpoint["pending"]]:
-            for outlet in self.outlets:
+            for outlet in () if self.checkpoint.get("stored") else self.outlets:
                 outlet.ask(
                     partial(_write_missing, pending, self.checkpoint["marks"].get(outlet.name))
                 )
@@ -93,8 +94,12 @@ class CommittedDelivery(Delivery):
 
     def _finish(self, estimates: Sequence[Estimate]) -> None:
         assert self.checkpoint is not None
-        self.outbox.post(estimates)
-        self.outbox.wait_until_taken()
+        try:
+            self.outbox.post(estimates)
+            self.outbox.wait_until_taken()
+        except Stopped:  # Only the caller still lacks them.
+            self.folder.write(self.checkpoint | {"stored": True})
+            raise
         # 6. The checkpoint says so, for the sinks that cannot be read back.
         self.folder.write(self.checkpoint | {"pending": []})
 

@@ -9,6 +9,8 @@ from streamspec._errors import TooLargeError
 from streamspec.contracts import kernel
 
 _FREE = -1
+Slots = tuple[NDArray[np.int32], bool]
+"""Positions, and whether an id is its own slot. That holds while all ids are small."""
 # An id, two slots and the row sums, and then the order and one copy while they are sorted.
 PEAK_BYTES_PER_NODE = 8 + 8 + 20 + 16
 
@@ -27,7 +29,7 @@ class NodeTable:
 
     @property
     def nbytes(self) -> int:
-        return self._slots.nbytes + self.ids.nbytes + self.entries.nbytes
+        return self._slots[0].nbytes + self.ids.nbytes + self.entries.nbytes
 
     def positions(self, ids: NDArray[np.uint64]) -> NDArray[np.int32]:
         """The position of each id, or -1 where it is no node."""
@@ -50,6 +52,7 @@ class NodeTally:
         self._most, self._count = min(memory // PEAK_BYTES_PER_NODE, 2**31 - 1), 0
         self._ids, self._entries = np.zeros(0, np.uint64), np.zeros(0, np.int32)
         self._degree, self._diagonal = np.zeros(0), np.zeros(0)
+        self._slots: Slots
         self._grow()
 
     def add(
@@ -62,7 +65,10 @@ class NodeTally:
             )
             if (done := done + found) == len(ids):
                 break
-            self._grow()
+            if self._count == len(self._ids):
+                self._grow()
+            else:
+                self._slots = _index(self._ids[: self._count], len(self._ids), hashed=True)
         _add_to_sums(self._degree, self._diagonal, self._entries, positions, weight, loop)
 
     def finish(self) -> tuple[NodeTable, RowSums]:
@@ -88,10 +94,13 @@ class NodeTally:
         self._slots = _index(self._ids[: self._count], capacity)
 
 
-def _index(ids: NDArray[np.uint64], capacity: int) -> NDArray[np.int32]:
+def _index(ids: NDArray[np.uint64], capacity: int, *, hashed: bool = False) -> Slots:
     slots = np.full(2 * capacity + 1, _FREE, np.int32)
-    _insert_all(slots, ids)
-    return slots
+    if direct := not hashed and bool(ids.max(initial=0) < len(slots)):
+        slots[ids.view(np.int64)] = np.arange(len(ids), dtype=np.int32)
+    else:
+        _insert_all(slots, ids)
+    return slots, direct
 
 
 @kernel
@@ -112,16 +121,22 @@ def _insert_all(slots: NDArray[np.int32], ids: NDArray[np.uint64]) -> None:
 
 @kernel
 def _locate(
-    slots: NDArray[np.int32],
+    table: Slots,
     known: NDArray[np.uint64],
     count: int,
     append: bool,
     ids: NDArray[np.uint64],
     positions: NDArray[np.int32],
 ) -> tuple[int, int]:
-    """Returns how many ids were done before `known` filled up, and how many are known now."""
+    """Returns how many ids were done before one found no room, and how many are known now."""
+    slots, direct = table
     for i in range(len(ids)):
-        at = _slot_of(slots, known, ids[i])
+        if direct and ids[i] >= np.uint64(len(slots)):
+            if append:
+                return i, count
+            positions[i] = _FREE
+            continue
+        at = ids[i] if direct else np.uint64(_slot_of(slots, known, ids[i]))
         if append and slots[at] == _FREE:
             if count == len(known):
                 return i, count

@@ -1,0 +1,60 @@
+"""Every comparison of docs/performance.md in one run: python -m benchmarks.peers DATA
+
+DATA holds graphs/road-NE.gr.xz and graphs/ca-GrQc.txt. It needs about 12 GB of disk.
+"""
+
+import argparse
+import lzma
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import fresh_epoch, kafka_speed, lanczos_speed, whole_process
+from benchmarks.graphs import power_law_edges, write_edges
+
+PARTS = "lanczos", "text", "fresh", "kafka", "scale", "start"
+
+
+def road_edges(path):
+    with lzma.open(path, "rt") as lines:
+        arcs = np.loadtxt(lines, np.int64, comments=("c", "p"), usecols=(1, 2))
+    return np.unique(arcs[arcs[:, 0] < arcs[:, 1]], axis=0).T
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--nodes", type=int, default=10**6)
+    parser.add_argument("--edges", type=int, default=10**7)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--quix-python", default=sys.executable, help="a Python with quixstreams")
+    given = parser.parse_args()
+    graphs = {
+        "power-law": lambda: power_law_edges(given.nodes, given.edges),
+        "road-NE": lambda: road_edges(given.data / "graphs/road-NE.gr.xz"),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, edges in graphs.items() if {"lanczos", "text", "fresh"} & {*given.only} else ():
+            write_edges(path := Path(folder, f"{name}.csv"), [edges()])
+            if "lanczos" in given.only:
+                lanczos_speed.against_imate(path, given.repeats)
+            degree = whole_process.least_degree(path)
+            if "text" in given.only:
+                whole_process.against_peers(path, degree, given.repeats)
+            if "fresh" in given.only:
+                fresh_epoch.against_peers(path, degree, given.repeats)
+        if "kafka" in given.only:
+            kafka_speed.against_peers(given.edges // 10, given.repeats, given.quix_python)
+        if "scale" in given.only:
+            whole_process.ten_times_the_updates(
+                Path(folder), given.nodes, given.edges, given.repeats
+            )
+        if "start" in given.only:
+            whole_process.cold_and_warm(given.data / "graphs/ca-GrQc.txt", given.repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -15,7 +15,7 @@ _SHARE_INSIDE, _SHARE_REPLACED = 0.9, 0.5
 _MIDNIGHT = 1_767_225_600  # 2026-01-01 UTC
 
 OPTIONS: dict[str, Any] = {
-    "stats": ["schatten:4", "logdet:0.1", "density"],
+    "stats": ["schatten:4", "logdet:0.1", "density", "change"],
     "method": "lanczos",
     "tolerance": 0.02,
     "every": "1h",
@@ -28,7 +28,8 @@ BEFORE = (
 AFTER = (
     f"It does. From {CHANGE_HOUR:02}:00, new edges form {NODES // _SIZE_AFTER} small communities "
     f"where there were {NODES // _SIZE_BEFORE} large ones. Each pulls an eigenvalue of the "
-    "normalised Laplacian towards 0: see the log-det fall and the density grow a left tail."
+    "normalised Laplacian towards 0: the log-det falls, the density grows a left tail, and "
+    "`change` raises an alert."
 )
 
 

@@ -118,7 +118,9 @@ def test_a_terminal_gets_progress(triangle):
 
 
 def test_the_demo_shows_a_change_that_its_intervals_cannot_explain():
-    found = [r for r in records(run("demo", "--json").stdout) if r["stat"].startswith("logdet")]
+    published = records(run("demo", "--json").stdout)
+    assert min(r["epoch"] for r in published if r["alert"]) == 8
+    found = [r for r in published if r["stat"].startswith("logdet")]
     before, after = found[:8], found[-4:]
     assert len({record["nnz"] for record in found}) == 1
     assert max(r["low"] for r in before) < min(r["high"] for r in before)

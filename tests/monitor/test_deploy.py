@@ -14,6 +14,7 @@ import yaml
 
 from streamspec._cli.commands import app
 from tests.broker.handle import free_port
+from tests.command import STREAMSPEC, records, run
 from tests.monitor.feeds import Feed, epoch_records, eventually, following, get, program, record
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -91,8 +92,23 @@ def test_the_compose_file_mounts_what_exists_and_publishes_only_on_loopback():
         assert all((DEPLOY / path).exists() for path in mounted if path.startswith("."))
 
 
-@pytest.mark.parametrize("service", ["dashboard"])
+@pytest.mark.parametrize("service", ["job", "dashboard"])
 def test_the_deployed_commands_parse(service):
     name, *arguments = shlex.split(SERVICES[service]["command"])
     context = typer.main.get_command(app).commands[name].make_context(name, arguments)
     assert "kafka://kafka:9092" in str(context.params["source"])
+
+
+def test_systemd_accepts_the_unit_and_its_command_runs_the_example_job(tmp_path):
+    unit = (DEPLOY / "streamspec@.service").read_text()
+    unit = unit.replace("/opt/streamspec/bin/streamspec", STREAMSPEC)
+    (path := tmp_path / "streamspec@calls.service").write_text(unit)
+    subprocess.run([program("systemd-analyze"), "verify", path], check=True)
+
+    settings = (DEPLOY / "calls.toml").read_text().replace("9464", "0")
+    (tmp_path / "calls.toml").write_text(re.sub(r"kafka://\S+/([\w-]+)", r"\1.jsonl", settings))
+    (tmp_path / "calls.jsonl").write_text("[1, 2, 1, 0]\n")
+    command = re.search(r"^ExecStart=\S+ (.*)", unit, re.MULTILINE)[1]
+    command = command.replace("/etc/streamspec/%i", "calls").replace("${STATE_DIRECTORY}", "state")
+    run(*command.split(), "--until-end", cwd=tmp_path)
+    assert records((tmp_path / "spectrum.jsonl").read_text())[-1]["stat"] == "change"

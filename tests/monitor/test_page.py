@@ -1,6 +1,7 @@
 """The page in a real browser."""
 
 import json
+import re
 import subprocess
 
 import pytest
@@ -96,16 +97,18 @@ def test_several_jobs_a_stale_one_and_a_lost_feed_are_plain_to_see(page):
 
 
 def test_a_report_stands_alone_and_opens_on_the_change(page, tmp_path):
-    board = Board()
+    board, lower = Board(), {"points": [0.0, 0.2, 1.5], "masses": [0.25, 0.25, 0.5]}
     for epoch in range(10):
         for each in epoch_records(epoch, job=MARKUP):
             alerting = each["stat"] == "change" and epoch == 6
-            board.add(each | ({"alert": True, "value": 4.0} if alerting else {}), 0)
+            moved = lower if epoch >= 6 and each["points"] else {}
+            board.add(each | moved | ({"alert": True, "value": 4.0} if alerting else {}), 0)
     write_report(board, "results.jsonl", path := tmp_path / "report.html")
     page.goto(path.as_uri())
     expect(page.locator("#banners")).to_contain_text("ending 2026-01-01 06:00 UTC")
     expect(page.locator("#jobs")).to_have_text(MARKUP)
     expect(page.locator("#chosen-title")).to_contain_text("Epoch 6")
+    expect(page.locator("#shift")).to_have_text(re.compile(r"50% .* below 0\.\d+, against 25%"))
     assert page.evaluate("byId('curve').data.map((t) => t.name)") == [
         "this epoch",
         "the one before",

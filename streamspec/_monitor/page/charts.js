@@ -11,7 +11,7 @@ const charts = (() => {
   const where = (series, wanted) => series.place.map((_, i) => i).filter(wanted);
   const pick = (values, indices) => indices.map((i) => values[i]);
   const ticks = (pairs) => ({ tickvals: pairs.map((p) => p[0]), ticktext: pairs.map((p) => p[1]) });
-  const percent = (share) => `${words.rounded(100 * share, 2)}%`;
+  const { percent } = words;
   // As text, because Plotly would read a number in the browser's time zone.
   const at = (view, place) => (view.timed ? new Date(place).toISOString().slice(0, -1) : place);
   const along = (view, places) => places.map((place) => at(view, place));
@@ -31,7 +31,7 @@ const charts = (() => {
     const having = (status) => pick(series.place, where(series, (i) => series.status[i] === status));
     return [
       strip("unconverged", having("unconverged"), { symbol: "diamond", size: 8, color: AMBER }),
-      strip("undefined", having("undefined"), { symbol: "circle-open", size: 7, color: GREY }),
+      strip(series.stat === "change" ? "no verdict" : "undefined", having("undefined"), { symbol: "circle-open", size: 7, color: GREY }),
       strip("failed", having("failed"), { symbol: "x", size: 9, color: RED }),
       strip("alert", view.alerts, { symbol: "triangle-up", size: 11, color: RED }),
     ];
@@ -125,8 +125,7 @@ const charts = (() => {
     overTime(node, view, series, [trace], yaxis);
   }
 
-  function curve(node, density, i) {
-    const before = density.before[i] === "previous" ? density.roots[i - 1] : density.before[i];
+  function curve(node, density, i, before) {
     const trace = (name, roots, style) => ({
       name, y: roots.map((root) => root / density.units), mode: "lines", ...style,
       text: roots.map((root, bin) => `${percent((root / density.units) ** 2)} near ${words.rounded(density.centres[bin], 3)}`),
@@ -137,7 +136,7 @@ const charts = (() => {
       before && trace("the one before", before, { line: { color: AMBER, width: 1.6 } }),
     ].filter(Boolean);
     const top = 1.08 * Math.max(0.1, ...traces.flatMap((each) => each.y));
-    const shares = [0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1].filter((share) => share > top ** 2 / 80);
+    const shares = top < 0.3 ? [0.001, 0.005, 0.01, 0.02, 0.05] : [0.01, 0.05, 0.2, 0.5, 1];
     Plotly.react(node, traces, {
       font, margin: { l: 52, r: 10, t: 24, b: 38 }, hovermode: "x", dragmode: false, showlegend: true,
       legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },

@@ -120,7 +120,10 @@ function showChosen(lead, i, alerts) {
   byId("slider").oninput = ({ target }) => choose(lead.place[target.value]);
   byId("latest").disabled = wanted.place === Infinity || (wanted.place === null && i === lead.place.length - 1);
   byId("curve").hidden = !past.density;
-  if (past.density) charts.curve(byId("curve"), past.density, i);
+  const { density } = past;
+  const before = density?.before[i] === "previous" ? density.roots[i - 1] : density?.before[i];
+  if (density) charts.curve(byId("curve"), density, i, before);
+  byId("shift").textContent = before && density.roots[i] ? words.shift(density, density.roots[i], before) : "";
   fill("chosen", past.series.filter((series) => series.place.includes(place)).map((series) => {
     const k = series.place.indexOf(place), status = series.status[k];
     const bound = series === lead && past.density?.bounds[k];

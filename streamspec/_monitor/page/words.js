@@ -6,6 +6,7 @@ const words = {
   count: (n) => n.toLocaleString("en-US"),
   plural: (n, noun) => `${words.count(n)} ${noun}${n === 1 ? "" : "s"}`,
   rounded: (n, digits) => String(Number(n.toPrecision(digits))),
+  percent: (share) => `${words.rounded(100 * share, 2)}%`,
 
   duration(seconds) {
     const units = [["year", 31557600], ["day", 86400], ["hour", 3600], ["minute", 60]];
@@ -50,7 +51,25 @@ const words = {
     const reading = matrix.endsWith("laplacian") ? " Those near 0 mark separate communities."
       : matrix.endsWith("adjacency") ? " The largest mark communities and hubs."
       : " For an unsymmetric matrix, these are singular values.";
-    return `Each column is one epoch, darker where more eigenvalues lie.${reading}`;
+    return `The eigenvalues, a fingerprint of the structure: darker where more lie.${reading}`;
+  },
+
+  // One eigenvalue that crosses a gap is too little to see in a curve, so it is put in words.
+  // On the arcsine scale a share is as noisy at an end as in the bulk.
+  shift(density, ...spectra) {
+    const [now, then] = spectra.map((roots) => {
+      const total = words.sum(roots.map((root) => root ** 2));
+      let below = 0;
+      return roots.map((root) => Math.min((below += root ** 2) / total, 1));
+    });
+    const moves = now.map((share, bin) => Math.asin(share ** 0.5) - Math.asin(then[bin] ** 0.5));
+    const lasting = moves.slice(4).map((_, bin) => moves.slice(bin, bin + 5))
+      .map((run) => Math.max(Math.min(...run), -Math.max(...run)));
+    const most = Math.max(...lasting), bin = lasting.indexOf(most) + 2, low = now[bin] + then[bin] < 1;
+    const [is, was] = [now, then].map((shares) => words.percent(low ? shares[bin] : 1 - shares[bin]));
+    if (!(most > 0) || is === was) return "";
+    const edge = words.rounded((density.centres[bin] + density.centres[bin + 1]) / 2, 2);
+    return `Clearest shift: ${is} of the eigenvalues lie ${low ? "below" : "above"} ${edge}, against ${was} before.`;
   },
 
   // The last run of alerts, if there is one.

@@ -1,0 +1,75 @@
+"""What `change` flags: python -m benchmarks.change_alerts blocks|as-733|college [DATA_FOLDER]"""
+
+import math
+import sys
+from datetime import UTC, datetime
+from itertools import pairwise
+from pathlib import Path
+
+import streamspec
+from benchmarks.block_streams import BlockStream, Model
+
+SEED = 2024
+BLOCKS = [
+    # The model, the view, and how many epochs.
+    (Model(200, 20, 2, 0.9, 0.05), "normalized-laplacian", 210),
+    (Model(300, 12, 3, 0.9, 1.0), "normalized-laplacian", 210),
+    (Model(400, 12, 4, 0.7, 0.1), "normalized-laplacian", 210),
+    (Model(400, 16, 8, 0.85, 0.02), "normalized-laplacian", 210),
+    (Model(400, 6, 3, 0.9, 0.1), "normalized-laplacian", 210),
+    (Model(300, 20, 3, 0.9, 0.1), "adjacency", 210),
+    (Model(300, 20, 3, 0.9, 0.1), "laplacian", 210),
+    (Model(5000, 16, 2, 0.9, 0.02), "normalized-laplacian", 110),
+    (Model(5000, 12, 4, 0.9, 0.1), "normalized-laplacian", 110),
+]
+
+
+def changes(source, **options):
+    return list(streamspec.run(source, ["change"], until_end=True, threads=1, **options))
+
+
+def blocks():
+    print("nodes degree blocks inside churn view method flagged false")
+    for number, (model, view, epochs) in enumerate(BLOCKS):
+        events = range(10, epochs, 10)
+        found = changes(BlockStream(model, epochs, events, SEED + number), matrix=view, every="1s")
+        assert len({each.nnz for each in found}) == 1
+        planted = [found[epoch].alert for epoch in events]
+        quiet = [
+            each.alert for each in found if each.epoch not in events and each.value is not None
+        ]
+        counts = (f"{sum(alerts)}/{len(alerts)}" for alerts in (planted, quiet))
+        print(*vars(model).values(), view, found[-1].method, *counts, flush=True)
+
+
+def as_733(data):
+    """A day counts as a jump if its edges differ from the day before by a tenth."""
+    found = changes(data / "temporal/as-733-changes.txt.gz", every="1d", tolerance=0.05)
+    pairs = list(pairwise(found))
+    jumps = [new for old, new in pairs if abs(math.log(new.nnz / old.nnz)) > math.log(1.1)]
+    others = [new for _, new in pairs if new not in jumps and new.value]
+    for old, new in pairs:
+        if new.alert or new in jumps:
+            show(old, new)
+    print(f"flagged {sum(each.alert for each in jumps)} of {len(jumps)} jumps", end=", and ")
+    print(f"{sum(each.alert for each in others)} of {len(others)} other days with updates")
+
+
+def college(data):
+    path = data / "temporal/CollegeMsg.txt.gz"
+    found = changes(path, columns="src,dst,time", every="1d", window="7d")
+    for old, new in pairwise(found):
+        if new.alert:
+            show(old, new)
+    print(f"{sum(each.alert for each in found)} alerts in {len(found)} days")
+
+
+def show(old, new):
+    day = datetime.fromtimestamp(new.window_end / 1000 - 1, UTC).date()
+    sizes = f"nodes {old.rows} -> {new.rows}, edges {old.nnz // 2} -> {new.nnz // 2}"
+    print(day, f"{new.value:6.2f}", sizes)
+
+
+if __name__ == "__main__":
+    study, *folder = sys.argv[1:]
+    {"blocks": blocks, "as-733": as_733, "college": college}[study](*map(Path, folder))

@@ -69,7 +69,7 @@ SkipToNewest = Annotated[
     bool, _flag(_LIVE, "--skip-to-newest", "Of the epochs that are due, estimate only the last.")
 ]
 Sensitivity = Annotated[
-    float, _option(_LIVE, "X", "Of the statistic change. Higher alerts sooner.")
+    float, _option(_LIVE, "X", "The share of quiet epochs in which --stat change may alert.")
 ]
 MetricsPort = Annotated[
     int | None, _option(_LIVE, "N", "Serve /metrics and /healthz on this port.")

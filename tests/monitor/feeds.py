@@ -9,6 +9,7 @@ from urllib.error import HTTPError
 from urllib.request import Request, urlopen
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from streamspec import Estimate, StreamspecError
 from streamspec._monitor.dashboard import Dashboard
@@ -65,6 +66,11 @@ def get(url, **keywords):
         reply = error
     with reply:
         return reply.status, reply.read().decode()
+
+
+def samples(url):
+    families = text_string_to_metric_families(get(f"{url}/metrics")[1])
+    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
 
 
 def eventually(ask):

@@ -32,7 +32,8 @@ def densities(view, epochs, events, scale=1.0):
         assert np.count_nonzero(matrix) == MODEL.nodes * MODEL.degree
         if view != "adjacency":
             matrix = laplacian(matrix, normed=view.startswith("normalized"))
-        found.append(density((scale * np.linalg.eigvalsh(matrix)).tolist(), matrix=view))
+        values = scale * np.linalg.eigvalsh(matrix)
+        found.append(density(values.tolist(), matrix=view, w1_bound=1e-12 * scale))
     return found
 
 

@@ -2,17 +2,11 @@ import json
 from contextlib import closing
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from streamspec import InputError
 from streamspec._monitor.serving import metrics_sink
 from streamspec._monitor.views import shown
-from tests.monitor.feeds import Feed, epoch_records, estimate, eventually, following, get
-
-
-def samples(url):
-    families = text_string_to_metric_families(get(f"{url}/metrics")[1])
-    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+from tests.monitor.feeds import Feed, epoch_records, estimate, eventually, following, get, samples
 
 
 def test_a_job_serves_its_latest_estimates_until_it_ends():

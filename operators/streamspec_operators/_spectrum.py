@@ -78,10 +78,14 @@ def from_logarithms(stat: Stat, value: float, low: float, high: float) -> tuple[
     with np.errstate(over="ignore"):
         error = float(np.exp(high - value) - np.exp(low - value)) / 2
         plain = np.exp([value, low, high])
+    if plain[2] == 0:  # Floating point can come no closer.
+        error = 0.0
     if np.isinf(plain[0]):
         cure = "; log-estrada gives its logarithm" if stat.name == "estrada" else ""
-        reason = f"the value, about 10^{value / np.log(10):.6g}, is beyond floating point{cure}"
-        return Answer(status="failed", reason=reason), 0.0 if np.isinf(plain[1]) else error
+        reason = f"the value, about 10^{value / np.log(10):.3g}, is beyond floating point{cure}"
+        if np.isinf(plain[1]):  # It surely overflows, and only its exponent is left to find.
+            error = (high - low) / 2 / value
+        return Answer(status="failed", reason=reason), error
     return Answer(plain[0], np.nextafter(plain[1], 0), np.nextafter(plain[2], np.inf)), error
 
 

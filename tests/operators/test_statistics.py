@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import streamspec
-from tests.operators.spectral_truth import value_of
+from benchmarks.truth import value_of
 from tests.reference import VIEWS, dense_view, spectrum, with_eigenvalues
 
 TRIANGLE = [(0, 1, 1), (1, 2, 1), (2, 0, 1)]
@@ -117,7 +117,7 @@ def test_overflow_is_reported_and_the_logarithm_is_given(estimate):
     matrix = with_eigenvalues(np.r_[np.linspace(900, 1000, 50), 2000])
     plain, logarithm, heat = estimate(matrix, stats)
     assert (plain.status, plain.value) == ("failed", None)
-    assert "10^868" in plain.reason
+    assert "10^869" in plain.reason
     assert "log-estrada" in plain.reason
     assert logarithm.low <= 2000 <= logarithm.high
     assert (heat.low, heat.value) == (0, 0)
@@ -149,3 +149,15 @@ def test_functions_keep_their_names_and_one_that_raises_fails_alone(estimate):
 def test_a_statistic_with_wrong_numbers_is_refused(stat):
     with pytest.raises(streamspec.InputError, match="Write"):
         streamspec.estimate(TRIANGLE, stat)
+
+
+def test_zero_eigenvalues_add_nothing_to_the_lower_bound_of_a_root(estimate):
+    values = np.r_[np.zeros(595), 1:6]
+    (result,) = estimate(with_eigenvalues(values), "schatten:1", tolerance=0.05)
+    assert_hold([result], ["schatten:1"], values)
+
+
+def test_the_logarithm_of_a_sum_is_bounded_by_its_largest_term(estimate):
+    (result,) = estimate(with_eigenvalues(np.linspace(1, 2, 60)) * 1e150, "log-estrada")
+    assert result.status == "ok"
+    assert result.low <= 2e150 <= result.high

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import streamspec
-from tests.operators.spectral_truth import value_of
+from benchmarks.truth import value_of
 from tests.reference import assert_same_answers, dense_view, spectrum
 
 lanczos = partial(streamspec.estimate, method="lanczos", confidence=0.9999)
@@ -63,3 +63,13 @@ def test_a_small_budget_is_kept_and_its_intervals_are_honest(passes):
         assert result.passes <= passes
         low = -np.inf if result.low is None else result.low
         assert low <= value_of(stat, values) <= (np.inf if result.high is None else result.high)
+
+
+@pytest.mark.parametrize("leaves", [900, 100_000])
+def test_rounding_that_adds_up_along_the_row_of_a_hub_is_covered(leaves):
+    size = 140_000  # Large enough for single precision. The nodes beyond the star form a path.
+    src = np.r_[np.zeros(leaves, int), leaves + 1 : size]
+    dst = np.r_[1 : leaves + 1, leaves + 2 : size + 1]
+    star = sparse.coo_array((np.ones(len(src)), (src, dst)), shape=(size + 1, size + 1))
+    for result in lanczos(star, ["log-estrada", "schatten:inf"], matrix="laplacian"):
+        assert holds(result, leaves + 1)

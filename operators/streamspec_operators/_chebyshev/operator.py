@@ -12,9 +12,10 @@ from streamspec_operators._chebyshev.matching import match_moments
 from streamspec_operators._chebyshev.moments import of_eigenvalues, of_singular_values
 from streamspec_operators._chebyshev.series import kernel_polynomial
 from streamspec_operators._lanczos.measure import Measure
+from streamspec_operators._lanczos.precision import LARGE
 from streamspec_operators._lanczos.probes import fill_basis, fill_random
 from streamspec_operators._lanczos.recurrence import Recurrence, probed_ids, unit_of
-from streamspec_operators._lanczos.rounds import LARGE, WIDEST
+from streamspec_operators._lanczos.rounds import WIDEST
 from streamspec_operators._lanczos.simd import LANES
 from streamspec_operators._spectrum import ROUNDING_TOO_LARGE, known_undefined, live_size
 

@@ -13,6 +13,7 @@ from streamspec_operators._known_spectrum import KnownSpectrum
 from streamspec_operators._lanczos.density import cells_for
 from streamspec_operators._lanczos.operand import Operand
 from streamspec_operators._lanczos.poles import Offset
+from streamspec_operators._lanczos.precision import LARGE, Precision, precisions
 from streamspec_operators._lanczos.problems import (
     Survey,
     condition_bound,
@@ -21,7 +22,7 @@ from streamspec_operators._lanczos.problems import (
     survey_bytes,
     take_survey,
 )
-from streamspec_operators._lanczos.rounds import LARGE, MANY_PROBES, WIDEST, Precision, Rounds
+from streamspec_operators._lanczos.rounds import MANY_PROBES, WIDEST, Rounds
 from streamspec_operators._lanczos.simd import LANES
 from streamspec_operators._lanczos.tally import Tally
 from streamspec_operators._spectrum import SPECTRAL_STATS, known_undefined, live_size, shift_of
@@ -43,7 +44,7 @@ class Lanczos(Operator):
             stat.name in ("eigencount", "ky-fan") or math.isinf(condition_bound(stat, matrix))
             for stat in task.stats
         )
-        blocks = LANES * _bytes_per_probe(task, _precisions(task)[0])
+        blocks = LANES * _bytes_per_probe(task, precisions(task)[0])
         return Cost(
             memory=blocks + sum(survey_bytes(stat, matrix) for stat in task.stats),
             passes=2,
@@ -92,7 +93,7 @@ def _solve(
     budget, size = replace(budget, stats=tuple(offsets)), live_size(task.matrix)
     patience = 0 if size >= LARGE else MANY_PROBES if size > WIDEST else math.inf
     pending = list(offsets)
-    for precision in _precisions(budget):
+    for precision in precisions(budget):
         tallies = {
             stat: Tally(statistic_for(stat, operand, offsets[stat], survey, task), task, patience)
             for stat in pending
@@ -140,17 +141,6 @@ def _without_a_pass(stat: Stat, task: Task) -> Answer | None:
         return KnownSpectrum(np.zeros(0), 0, matrix, task.tolerance).answer(stat)
     value = matrix.rows * math.log(shift_of(stat)) if stat.name == "logdet" and matrix.rows else 0.0
     return Answer(value, value, value)
-
-
-def _precisions(task: Task) -> list[Precision]:
-    """Single precision halves the memory and the time. Where its rounding then proves too large
-    for a statistic, that one is run again in double."""
-    conditioned = all(
-        condition_bound(stat, task.matrix) < 1e3 and stat.name != "function" for stat in task.stats
-    )
-    if live_size(task.matrix) >= LARGE and task.tolerance >= 1e-4 and conditioned:
-        return [np.float32, np.float64]
-    return [np.float64]
 
 
 def _bytes_per_probe(task: Task, precision: Precision) -> int:

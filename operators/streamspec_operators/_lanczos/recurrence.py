@@ -96,22 +96,29 @@ class Recurrence:
 
 @kernel
 def _dots(left: Block, right: Block) -> Floats:
-    sums = np.zeros(left.shape[1])
-    for row in range(len(left)):
-        for column in range(len(sums)):
-            sums[column] += np.float64(left[row, column]) * right[row, column]
+    """In runs of √rows terms, so that rounding grows as √rows even if the terms are equal."""
+    sums, run = np.zeros(left.shape[1]), int(math.sqrt(len(left))) + 1
+    for first in range(0, len(left), run):
+        part, one, other = np.zeros(len(sums)), left[first : first + run], right[first:]
+        for row in range(len(one)):
+            for column in range(len(part)):
+                part[column] += np.float64(one[row, column]) * other[row, column]
+        sums += part
     return sums
 
 
 @kernel
 def _subtract(target: Block, factors: Floats, source: Block) -> Floats:
-    """target -= factors · source. Returns the squared norms of the new columns."""
-    sums = np.zeros(target.shape[1])
-    for row in range(len(target)):
-        for column in range(len(sums)):
-            value = target[row, column] - factors[column] * source[row, column]
-            target[row, column] = value
-            sums[column] += value * value
+    """target -= factors · source. Returns the squared norms of the new columns, as `_dots` does."""
+    sums, run = np.zeros(target.shape[1]), int(math.sqrt(len(target))) + 1
+    for first in range(0, len(target), run):
+        part, into, out_of = np.zeros(len(sums)), target[first : first + run], source[first:]
+        for row in range(len(into)):
+            for column in range(len(part)):
+                value = into[row, column] - factors[column] * out_of[row, column]
+                into[row, column] = value
+                part[column] += value * value
+        sums += part
     return sums
 
 

@@ -12,6 +12,7 @@ from streamspec_operators._lanczos.blocks import Block, zero_block
 from streamspec_operators._lanczos.deflation import project_out, turn_to_heavy_end
 from streamspec_operators._lanczos.measure import Measure
 from streamspec_operators._lanczos.operand import Operand
+from streamspec_operators._lanczos.precision import LARGE, Precision, roundoff
 from streamspec_operators._lanczos.probes import fill_basis, fill_random
 from streamspec_operators._lanczos.recurrence import Recurrence, probed_ids, unit_of
 from streamspec_operators._lanczos.simd import LANES
@@ -19,8 +20,6 @@ from streamspec_operators._lanczos.statistic import End
 from streamspec_operators._lanczos.tally import Kind, Offer, Tally
 from streamspec_operators._spectrum import live_size
 
-Precision = type[np.float32] | type[np.float64]
-LARGE = 1 << 17  # From this many nodes on, blocks leave the cache and few probes are needed.
 WIDEST = 512
 MANY_PROBES = 256
 _FIRST_FOR_DEFLATION = 1 << 40  # The number of a probe that no round reaches.
@@ -139,7 +138,7 @@ class Rounds:
                     recurrence.alpha[:width],
                     recurrence.beta[:width],
                     self._bounds,
-                    recurrence.epsilon * (16 + 2 * matrix.roundoff + 2 * steps),
+                    roundoff(self._task, matrix, self._precision, steps),
                     self._size if sees_all else None,
                     (1 - self._task.confidence) / 50,
                 )

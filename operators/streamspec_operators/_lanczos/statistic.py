@@ -85,6 +85,21 @@ def bracket(function: Function, measure: Measure, *more: Floats) -> Observation:
     return Observation(np.column_stack([best, low - slack, high + slack, *more]), bool(settled))
 
 
+def bracket_from_zero(function: Function, measure: Measure, *more: Floats) -> Observation:
+    """For a function that is 0 up to 0, and not smooth there.
+
+    Rounding puts the left rule's end a little below 0. The rule makes up for that by moving about
+    2·|end| / x of the mass at 0 to its node x, where the function is not 0.
+    """
+    observed, rule, overshoot = bracket(function, measure, *more), measure.left, -measure.low
+    if overshoot > 0:
+        moved = np.minimum(rule.weights, 4 * overshoot / np.maximum(rule.nodes, overshoot))
+        slack = (moved * np.abs(function(rule.nodes))).sum(axis=1)
+        observed.rows[:, LOW] -= slack
+        observed.rows[:, HIGH] += slack
+    return observed
+
+
 def ends_of(mean: Floats, below: Floats, above: Floats, at: int = 0) -> Floats:
     """The value, the least and the greatest of the bracket that starts at a column."""
     best, low, high = at + BEST, at + LOW, at + HIGH

@@ -14,6 +14,7 @@ from streamspec_operators._lanczos.statistic import (
     Observation,
     Statistic,
     bracket,
+    bracket_from_zero,
     ends_of,
 )
 from streamspec_operators._spectrum import NOT_SEMIDEFINITE, Floats, exponent_of, from_logarithms
@@ -44,7 +45,7 @@ class Schatten(Statistic):
             return Observation(np.column_stack(ends), settled=True)
         if measure.bounds[0] < 0:  # |x|ᵖ has a kink at 0, but it is (x²)^(p/2).
             measure, p, top = measure.squared, p / 2, top**2
-        return bracket(_power(p, top), measure)
+        return bracket_from_zero(_power(p, top), measure)
 
     def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
         powers = np.maximum(ends_of(mean, below, above), 0)
@@ -95,6 +96,7 @@ class Exponential(Statistic):
         super().__init__(matrix)
         self._stat, self._rate, self._largest = stat, exponent_of(stat) * self.unit, 0.0
         self.heavy_end = End.TOP if self._rate > 0 else End.BOTTOM
+        self._least, self._most = -math.inf, math.inf  # Bounds on the largest exponent.
 
     def calibrate(self, measure: Measure) -> None:
         self._largest = float((self._rate * measure.gauss.nodes).max())
@@ -103,20 +105,26 @@ class Exponential(Statistic):
         return [lambda x: np.exp(np.minimum(self._rate * x - self._largest, _MOST_EXPONENT))]
 
     def observe(self, measure: Measure) -> Observation:
-        reach = max(self._rate * measure.low, self._rate * measure.high) - self._largest
-        is_open = reach >= _MOST_EXPONENT
+        most = max(self._rate * measure.low, self._rate * measure.high)
+        least = (self._rate * measure.gauss.nodes).max() - abs(self._rate) * measure.blur
+        self._least, self._most = max(self._least, least), min(self._most, most)
+        is_open = most - self._largest >= _MOST_EXPONENT
         rows = bracket(self.integrands()[0], measure)
         settled = (rows.settled and not is_open) or bool(measure.exhausted.all())
         flags = np.full(len(rows.rows), float(is_open))
         return Observation(np.column_stack([rows.rows, flags]), settled)
 
     def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
-        terms = np.maximum(self.size * ends_of(mean, below, above), [1e-300, 0, 1e-300])
+        terms = np.maximum(self.size * ends_of(mean, below, above), 0)
+        if mean[HIGH + 1] > 1e-12:
+            terms[1:] = 0, math.inf
         with np.errstate(divide="ignore"):
-            logs = np.logaddexp(np.log(terms) + self._largest, np.log(self.zeros))
-        slack = 8 * np.finfo(float).eps * (1 + abs(logs[0]))
-        high = math.inf if mean[HIGH + 1] > 1e-12 else logs[2] + slack
-        return from_logarithms(self._stat, logs[0], logs[1] - slack, high)
+            # The sum lies between its largest term and n times that.
+            logs = np.log(terms) + self._largest
+            logs = np.clip(logs, self._least, self._most + math.log(self.size))
+            value, low, high = np.logaddexp(logs, np.log(self.zeros))
+        slack = 8 * np.finfo(float).eps * (1 + abs(value))
+        return from_logarithms(self._stat, value, low - slack, high + slack)
 
 
 class Entropy(Statistic):
@@ -151,7 +159,8 @@ class Entropy(Statistic):
             return NOT_SEMIDEFINITE
         is_open = np.full(len(measure.exhausted), float(not self._valid(measure)))
         measure = self._of_shares(measure)
-        terms, shares = bracket(self._term, measure), bracket(self._share, measure, is_open)
+        terms = bracket_from_zero(self._term, measure)
+        shares = bracket_from_zero(self._share, measure, is_open)
         return Observation(np.hstack([terms.rows, shares.rows]), terms.settled and not is_open[0])
 
     def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:

@@ -1,0 +1,59 @@
+"""Exact answers that share no code with the product: a dense spectrum, and textbook formulas."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.io import mmread
+from scipy.sparse.csgraph import laplacian
+from scipy.special import logsumexp
+from scipy.stats import entropy
+
+
+def matrix_of(path: Path, view: str) -> sparse.csr_array:
+    """A Matrix Market file as it is, or a view of an edge list whose weights are all 1."""
+    if view == "raw":
+        return sparse.csr_array(mmread(path), dtype=float)
+    ends = np.loadtxt(path, np.int64, comments=("#", "%"), usecols=(0, 1))
+    ids, positions = np.unique(ends.T, return_inverse=True)
+    edges = sparse.csr_array((np.ones(len(ends)), tuple(positions)), shape=(len(ids), len(ids)))
+    edges = (edges + edges.T).sign()
+    if view == "adjacency":
+        return edges
+    normed = {"laplacian": False, "normalized-laplacian": True}[view]
+    return sparse.csr_array(laplacian(edges, normed=normed))
+
+
+def spectrum_of(matrix: sparse.csr_array) -> np.ndarray:
+    if matrix.shape[0] == matrix.shape[1] and abs(matrix - matrix.T).max() < 1e-14:
+        return np.linalg.eigvalsh(matrix.toarray())
+    return np.linalg.svd(matrix.toarray(), compute_uv=False)
+
+
+def triangles_of(adjacency: sparse.csr_array) -> float:
+    edges = adjacency - sparse.diags_array(adjacency.diagonal())
+    return float((edges * (edges @ edges)).sum() / 6)
+
+
+def value_of(stat, values):
+    """`values` are the eigenvalues or singular values. Not for `triangles` or `density`."""
+    if callable(stat):
+        return sum(float(stat(value)) for value in values)
+    name, *words = stat.split(":")
+    numbers, sizes = [float(word) for word in words], np.sort(np.abs(values))[::-1]
+    tiny = 1e-11 * sizes[0]
+    formulas = {
+        "schatten": lambda p: sizes[0] * np.linalg.norm(sizes / sizes[0], p),
+        "logdet": lambda shift=0: np.log(values + shift).sum(),
+        "pseudo-logdet": lambda: np.log(values[values > tiny]).sum(),
+        "trace-inverse": lambda shift=0: (1 / (values + shift)).sum(),
+        "estrada": lambda: np.exp(values).sum(),
+        "log-estrada": lambda: logsumexp(values),
+        "heat-trace": lambda t: np.exp(-t * values).sum(),
+        "entropy": lambda: entropy(sizes),
+        "svd-entropy": lambda: entropy(sizes**2),
+        "ky-fan": lambda k: sizes[: int(k)].sum(),
+        "stable-rank": lambda: np.sum((sizes / sizes[0]) ** 2),
+        "eigencount": lambda a, b: np.sum((values >= a - tiny) & (values <= b + tiny)),
+    }
+    return float(formulas[name](*numbers))

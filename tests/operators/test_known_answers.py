@@ -1,6 +1,7 @@
 """Small cases in which tools of this kind are known to go wrong, through every method."""
 
 import json
+import math
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import sparse
 
 import streamspec
+from benchmarks.calibration import METHODS
 from tests.reference import holds, spectrum, with_eigenvalues
 
 TRIANGLE = [(0, 1, 1), (1, 2, 1), (2, 0, 1)]
@@ -71,30 +73,67 @@ def test_a_signed_laplacian_may_have_a_log_det(estimate):
     assert_spectrum(estimate, frustrated, [1, 1, 4], ["logdet"], matrix="laplacian")
 
 
-@pytest.mark.parametrize(
-    ("source", "options", "values"),
-    [
-        (np.diag([1.0, -1]), {}, [1, -1]),
-        (TRIANGLE, {"matrix": "laplacian"}, [0, 3, 3]),
-        ([(0, 1)], {"nodes": 3}, [0, 0, 2]),
-        ([(0, 1), (1, 1)], {}, [0, 2]),
-        ([(0, 1), (1, 1)], {"matrix": "laplacian"}, [0, 2]),
-        ([(5, 5)], {}, [0]),
-        ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian"}, [0, 3, 5]),
-        ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian", "weights": "last"}, [0, 3, 3]),
-        ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian", "weights": "unit"}, [0, 3, 3]),
-        ([(2**53, 2**53 + 1)], {"matrix": "adjacency"}, [-1, 1]),
-        ([("a", "b"), ("b", 7), ("7", "a")], {"matrix": "adjacency"}, [-1, -1, 2]),
-    ],
-)
+SMALL_GRAPHS = [
+    (np.diag([1.0, -1]), {}, [1, -1]),
+    (TRIANGLE, {"matrix": "laplacian"}, [0, 3, 3]),
+    ([(0, 1)], {"nodes": 3}, [0, 0, 2]),
+    ([(0, 1), (1, 1)], {}, [0, 2]),
+    ([(0, 1), (1, 1)], {"matrix": "laplacian"}, [0, 2]),
+    ([(5, 5)], {}, [0]),
+    ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian"}, [0, 3, 5]),
+    ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian", "weights": "last"}, [0, 3, 3]),
+    ([*TRIANGLE, (1, 0, 1)], {"matrix": "laplacian", "weights": "unit"}, [0, 3, 3]),
+    ([(2**53, 2**53 + 1)], {"matrix": "adjacency"}, [-1, 1]),
+    ([("a", "b"), ("b", 7), ("7", "a")], {"matrix": "adjacency"}, [-1, -1, 2]),
+    ([(0, 1, 1), *((1, 2, weight) for weight in (0.1, 0.2, -0.1, -0.2))], {}, [0, 2]),
+]
+
+
+@pytest.mark.parametrize(("source", "options", "values"), SMALL_GRAPHS)
 def test_small_graphs(estimate, source, options, values):
     assert_spectrum(estimate, source, values, ["density", "schatten:1", "logdet:2"], **options)
     assert estimate(source, "schatten:2", **options)[0].rows == len(values)
 
 
-@pytest.mark.parametrize("updates", [[], [(0, 1, 1), (0, 1, -1)]])
-def test_an_empty_matrix_has_norm_zero_and_valid_records(estimate, updates):
-    norm, logdet, density = estimate(updates)
+@pytest.mark.parametrize("method", sorted(METHODS))
+def test_every_method_refuses_a_small_case_or_holds_its_answer(method):
+    definite = 2 * sparse.eye_array(1000), np.array([[2.0, 1], [1, 2]])
+    definite += (sparse.diags_array(np.logspace(0, 6, 200)),)
+    cases = [(matrix, {}, spectrum(sparse.coo_array(matrix).toarray())) for matrix in definite]
+    budget = {"method": method, "tolerance": 0.3, "confidence": 0.99999, "memory": "16MB"}
+    answered = 0
+    for source, options, values in [*cases, *SMALL_GRAPHS]:
+        for stat in ("schatten:4", "logdet:2", "density"):
+            try:
+                (result,) = streamspec.estimate(source, stat, **budget, **options)
+            except streamspec.InputError:
+                continue
+            assert result.status in ("ok", "unconverged"), result
+            if stat == "density" or None not in (result.low, result.high):
+                assert holds(result, np.array(values, float)), result
+                answered += 1
+    assert answered >= len(SMALL_GRAPHS)
+
+
+def test_a_symmetric_matrix_market_file_has_its_diagonal_once(estimate, tmp_path):
+    header = "%%MatrixMarket matrix coordinate real symmetric\n2 2 3\n1 1 2\n"
+    (path := tmp_path / "small.mtx").write_text(f"{header}2 1 1\n2 2 2\n")
+    assert_spectrum(estimate, path, [1, 3], ["logdet"])
+    path.write_text(header)
+    with pytest.raises(streamspec.InputError, match="cut short"):
+        estimate(path)
+
+
+@pytest.mark.parametrize("weight", [math.nan, math.inf])
+def test_a_weight_that_is_not_finite_is_refused(estimate, weight):
+    with pytest.raises(streamspec.InputError, match="finite"):
+        estimate([*TRIANGLE, (2, 3, weight)])
+
+
+@pytest.mark.parametrize("text", ["", "0 1 1\n0 1 -1\n"])
+def test_an_empty_matrix_has_norm_zero_and_valid_records(estimate, tmp_path, text):
+    (path := tmp_path / "edges.txt").write_text(text)
+    norm, logdet, density = estimate(path)
     assert (norm.value, norm.rows, logdet.value, density.status) == (0, 0, 0, "undefined")
     for result in (norm, logdet, density):
         assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["v"] == 1

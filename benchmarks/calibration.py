@@ -1,0 +1,238 @@
+"""How often the 95% intervals of every installed method hold the exact value, on real data.
+
+Runs are kept in the folder given, so the study resumes, and more seeds add to it. After a change to
+a method, delete its subfolder. The exit status is 1 if a method misses a target.
+"""
+
+import argparse
+import hashlib
+import json
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import wasserstein_distance
+
+import streamspec
+from benchmarks import calibration_peers
+from benchmarks.calibration_cases import CASES, LOGDETS, Case, options_for
+from benchmarks.truth import matrix_of, spectrum_of, triangles_of, value_of
+
+METHODS = {point.name: point for point in entry_points(group="streamspec.operators")}
+LEAST_IN_ALL, LEAST_IN_EACH, MOST_WIDTH = 0.94, 0.89, 4
+_FORMAT = 1
+_ROUNDING_OF_TRUTH = 1e-10
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One statistic over the seeds. Errors and half-widths are on the scale of the tolerance."""
+
+    label: str
+    tolerance: float
+    ok: np.ndarray
+    held: np.ndarray
+    errors: np.ndarray
+    half_widths: np.ndarray
+    seconds: np.ndarray
+
+    @property
+    def rms_error(self) -> float:
+        return float(np.sqrt(np.mean(self.errors[self._judged] ** 2)))
+
+    @property
+    def half_width(self) -> float:
+        return float(np.median(self.half_widths[self._judged]))
+
+    @property
+    def meets_targets(self) -> bool:
+        narrow = self.half_width <= max(MOST_WIDTH * self.rms_error, self.tolerance)
+        return not self.ok.any() or (narrow and self.held[self.ok].mean() >= LEAST_IN_EACH)
+
+    @property
+    def _judged(self) -> np.ndarray:
+        return self.ok if self.ok.any() else ~self.ok
+
+
+class Study:
+    def __init__(self, data: Path, folder: Path, seeds: int) -> None:
+        self._data, self._folder, self._seeds = data, folder, seeds
+
+    def of_method(self, method: str, cases: list[Case]) -> Iterator[Outcome]:
+        offered = METHODS[method].load().stats
+        for case in cases:
+            names = {"function" if callable(s) else s.partition(":")[0] for s in case.stats}
+            too_large = method == "exact" and case.view != "raw"
+            if names <= offered and method in (case.only or METHODS) and not too_large:
+                yield from self._of_case(method, case)
+
+    def of_peer(self, peer: str, case: Case) -> Outcome:
+        matrix = matrix_of(self._data / case.file, case.view)
+
+        def run(seed: int) -> list[list[float]]:
+            value, margin = calibration_peers.PEERS[peer](matrix, seed)
+            return [[True, *self._compare(case, "logdet", value, value - margin, value + margin)]]
+
+        (outcome,) = self._repeat(peer, case, {"tolerance": math.nan}, run, self._seeds)
+        return outcome
+
+    def _of_case(self, method: str, case: Case) -> list[Outcome]:
+        options = options_for(method, case)
+
+        def run(seed: int) -> list[list[float]]:
+            results = streamspec.estimate(
+                self._data / case.file, case.stats, method=method, seed=seed, threads=1, **options
+            )
+            return [self._score(case, *pair) for pair in zip(case.stats, results, strict=True)]
+
+        try:
+            return self._repeat(method, case, options, run, 1 if method == "exact" else self._seeds)
+        except streamspec.InputError:  # The method is not valid for the case, and says so.
+            return []
+
+    def _repeat(
+        self, method: str, case: Case, options: dict, run: Callable, seeds: int
+    ) -> list[Outcome]:
+        name = Path(case.file).name.removeprefix("out.").partition(".")[0]
+        name += "" if case.view == "raw" else f", {case.view}"
+        name += f", {case.memory}" if case.memory else ""
+        labels = [f"{name}, `{getattr(stat, '__name__', stat)}`" for stat in case.stats]
+        key = hashlib.sha256(json.dumps([_FORMAT, labels, options]).encode()).hexdigest()[:16]
+        path = self._folder / method / f"{key}.json"
+        runs = json.loads(path.read_text()) if path.exists() else []
+        self._spectrum(case)  # So that the first seed is not charged for it.
+        for seed in range(len(runs), seeds):
+            started = time.process_time()
+            rows = run(seed)
+            runs.append([[*map(float, row), time.process_time() - started] for row in rows])
+            if len(runs) % 20 == 0 or len(runs) == seeds:
+                _write(path, json.dumps(runs))
+        by_stat = np.array(runs[:seeds]).transpose(1, 2, 0)
+        return [
+            Outcome(label, options["tolerance"], ok > 0, held > 0, *rest)
+            for label, (ok, held, *rest) in zip(labels, by_stat, strict=True)
+        ]
+
+    def _score(self, case: Case, stat, result: streamspec.Estimate) -> list[float]:
+        if result.value is None:
+            return [False, False, math.nan, math.inf]
+        if stat != "density":
+            found = self._compare(case, stat, result.value, result.low, result.high)
+            return [result.status == "ok", *found]
+        values = self._spectrum(case)
+        error = wasserstein_distance(result.points, values, result.masses) / np.ptp(values)
+        bound = math.inf if result.w1_bound is None else result.w1_bound / np.ptp(values)
+        return [result.status == "ok", error <= bound + _ROUNDING_OF_TRUTH, error, bound]
+
+    def _compare(self, case: Case, stat, value, low, high) -> list[float]:
+        """Whether the interval holds the truth, the error, and the half-width."""
+        values = self._spectrum(case)
+        if stat == "triangles":
+            truth = triangles_of(matrix_of(self._data / case.file, "adjacency"))
+        else:
+            truth = value_of(stat, values)
+        scale = abs(truth)
+        if callable(stat):
+            scale = np.abs(stat(values)).sum()
+        elif stat.partition(":")[0] in ("logdet", "pseudo-logdet"):
+            shifted = values + float(stat.partition(":")[2] or 0)
+            scale = np.abs(np.log(shifted[shifted > 1e-11])).sum()
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        slack = _ROUNDING_OF_TRUTH * scale
+        held = low - slack <= truth <= high + slack
+        return [held, (value - truth) / scale, (high - low) / 2 / scale]
+
+    def _spectrum(self, case: Case) -> np.ndarray:
+        path = self._folder / "spectra" / f"{Path(case.file).name}.{case.view}.json"
+        if not path.exists():
+            values = spectrum_of(matrix_of(self._data / case.file, case.view))
+            _write(path, json.dumps(values.tolist()))
+        return np.array(json.loads(path.read_text()))
+
+
+def _write(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.with_suffix(".part").write_text(text)
+    path.with_suffix(".part").replace(path)
+
+
+def _row(*cells) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def _head(*names: str) -> None:
+    print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
+
+
+def _share(held: np.ndarray) -> str:
+    return f"{held.mean():.1%}" if len(held) else "-"
+
+
+def _figures(outcome: Outcome) -> list:
+    held = _share(outcome.held[outcome.ok])
+    sizes = (f"{100 * size:.2g}%" for size in (outcome.rms_error, outcome.half_width))
+    return [f"{outcome.ok.sum()}/{len(outcome.ok)}", held, *sizes]
+
+
+def report(study: Study, methods: list[str]) -> bool:
+    """Prints a row for each case and then for each method. Says whether all met the targets."""
+    figures = "`ok`", "Held, of `ok`", "RMS error", "Median half-width"
+    _head("Method", "Case", "Tolerance", *figures, "Held, of all", "CPU s", "Targets")
+    summary = []
+    for method in methods:
+        outcomes = []
+        for each in study.of_method(method, CASES):
+            outcomes.append(each)
+            more = _share(each.held), f"{each.seconds.sum():.0f}", _verdict(each.meets_targets)
+            _row(f"`{method}`", each.label, each.tolerance, *_figures(each), *more)
+        summary.append(_summary(method, outcomes))
+    _head("Method", "Cases", "`ok`", "Held, of `ok`", "Worst case", "Held, of the rest", "Targets")
+    for row in summary:
+        _row(*row)
+    return all(row[-1] == _verdict(True) for row in summary)
+
+
+def _summary(method: str, outcomes: list[Outcome]) -> list:
+    if not any(each.ok.any() for each in outcomes):
+        return [f"`{method}`", len(outcomes), 0, "-", "-", "-", _verdict(False)]
+    ok, held = (np.concatenate([getattr(o, name) for o in outcomes]) for name in ("ok", "held"))
+    worst = min((each.held[each.ok] for each in outcomes if each.ok.any()), key=np.mean)
+    met = held[ok].mean() >= LEAST_IN_ALL and all(each.meets_targets for each in outcomes)
+    shares = map(_share, (held[ok], worst, held[~ok]))
+    return [f"`{method}`", len(outcomes), f"{ok.sum()}/{len(ok)}", *shares, _verdict(met)]
+
+
+def _verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def report_logdets(study: Study) -> None:
+    _head("Matrix", "Tool", "`ok`", "Held, of `ok`", "RMS error", "Median half-width", "CPU s")
+    for case in LOGDETS:
+        outcomes = {"`lanczos`": next(study.of_method("lanczos", [case]))}
+        outcomes |= {peer: study.of_peer(peer, case) for peer in calibration_peers.PEERS}
+        for tool, each in outcomes.items():
+            _row(Path(case.file).stem, tool, *_figures(each), f"{np.median(each.seconds):.3f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with graphs/ and matrices/")
+    parser.add_argument("folder", type=Path, help="where the runs are kept")
+    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--methods", nargs="*", choices=sorted(METHODS), default=sorted(METHODS))
+    parser.add_argument("--peers", action="store_true", help="add the table of log-dets")
+    arguments = parser.parse_args()
+    study = Study(arguments.data, arguments.folder, arguments.seeds)
+    met = report(study, arguments.methods)
+    if arguments.peers:
+        report_logdets(study)
+    raise SystemExit(not met)
+
+
+if __name__ == "__main__":
+    main()

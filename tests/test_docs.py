@@ -33,6 +33,11 @@ def test_the_readme_runs_without_a_broker(tmp_path):
     assert [r["nnz"] for r in records((tmp_path / "estimates.jsonl").read_text())] == [4, 6, 4]
 
 
+def test_the_example_of_a_function_runs():
+    ((_, code),) = examples("docs/statistics.md")
+    exec(code)
+
+
 def test_the_readme_runs_with_a_broker(tmp_path, broker):
     run_readme(tmp_path, broker)
     assert len(consume(f"kafka://{broker.address}/spectrum")) == 3 * 3

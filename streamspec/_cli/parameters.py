@@ -28,8 +28,8 @@ Stats = Annotated[
     _option(
         _WHAT,
         "STAT",
-        "schatten:P, logdet, logdet:SHIFT or density. Repeats. Default: schatten:4, density, and "
-        "logdet:1 of a Laplacian or logdet of a raw matrix.",
+        "schatten:P, logdet[:SHIFT], density, or another that `plugins` lists. Repeats. Default: "
+        "schatten:4, density, and logdet:1 of a Laplacian or logdet of a raw matrix.",
         "--stat",
     ),
 ]

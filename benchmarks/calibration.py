@@ -24,6 +24,7 @@ from benchmarks.truth import matrix_of, spectrum_of, triangles_of, value_of
 
 METHODS = {point.name: point for point in entry_points(group="streamspec.operators")}
 LEAST_IN_ALL, LEAST_IN_EACH, MOST_WIDTH = 0.94, 0.89, 4
+_PEER_SEEDS = 50
 _FORMAT = 1
 _ROUNDING_OF_TRUTH = 1e-10
 
@@ -71,13 +72,13 @@ class Study:
                 yield from self._of_case(method, case)
 
     def of_peer(self, peer: str, case: Case) -> Outcome:
-        matrix = matrix_of(self._data / case.file, case.view)
+        matrix, seeds = matrix_of(self._data / case.file, case.view), min(self._seeds, _PEER_SEEDS)
 
         def run(seed: int) -> list[list[float]]:
             value, margin = calibration_peers.PEERS[peer](matrix, seed)
             return [[True, *self._compare(case, "logdet", value, value - margin, value + margin)]]
 
-        (outcome,) = self._repeat(peer, case, {"tolerance": math.nan}, run, self._seeds)
+        (outcome,) = self._repeat(peer, case, {"tolerance": math.nan}, run, seeds)
         return outcome
 
     def _of_case(self, method: str, case: Case) -> list[Outcome]:

@@ -79,8 +79,8 @@ _OPTIONS = {
     "series": {"tolerance": 0.05},
     "multi-seed": {"tolerance": 0.1, "memory": "2MB"},
     "row-sampling": {"tolerance": 0.2, "memory": "32MB"},
-    "bilinear": {"tolerance": 0.2, "memory": "16MB"},
-    "cycle-sketch": {"tolerance": 0.2, "memory": "16MB"},
+    "bilinear": {"tolerance": 0.2, "memory": "6MB"},
+    "cycle-sketch": {"tolerance": 0.2, "memory": "6MB"},
 }
 
 

@@ -32,12 +32,15 @@ class Change:
         if saved is not None:
             self._restore(saved)
 
-    def observe(self, estimates: Mapping[str, Estimate]) -> Estimate:
+    def observe(self, estimates: Mapping[str, Estimate], *, unfinished: bool = False) -> Estimate:
         density = estimates["density"]
         shared = {
             f.name: getattr(density, f.name) for f in fields(density) if f.name in _OF_THE_EPOCH
         }
         shared |= {"stat": "change", "alert": False}
+        if unfinished and self._is_thin(density):
+            shared |= {"status": "undefined", "reason": "the input ended within this window"}
+            return Estimate(**shared)
         return Estimate(**shared | self._verdict(density))
 
     def snapshot(self) -> Any:
@@ -60,6 +63,11 @@ class Change:
                 "The saved history of `change` is damaged or from another version of streamspec. "
                 "Start again with an empty --state folder."
             ) from None
+
+    def _is_thin(self, density: Estimate) -> bool:
+        """Whether it has fewer updates than the epoch before, beyond three Poisson deviations."""
+        before = self._before.updates if self._before else 0
+        return density.updates < before - 3 * math.sqrt(before)
 
     def _verdict(self, density: Estimate) -> dict[str, Any]:
         if density.status == "failed":

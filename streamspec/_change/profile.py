@@ -79,12 +79,13 @@ class Profile:
     """About the standard deviation that estimation gives the root of a count."""
     probes: str
     """Estimates for which this is equal share most of that noise."""
+    updates: int = 0
 
     @classmethod
     def of(cls, density: Estimate) -> Self:
         axis, probes = Axis.fitted(density), f"{density.method} {density.seed}"
         under, below = (shares.tolist() for shares in axis.shares(density))
-        return cls(axis, under, below, count_of(density), _noise(density), probes)
+        return cls(axis, under, below, count_of(density), _noise(density), probes, density.updates)
 
     def move_to(self, density: Estimate) -> Move:
         """Counts are taken as if both spectra were as large as the larger."""

@@ -47,6 +47,8 @@ class Epoch:
     rejected: int
     late: int
     early: int
+    unfinished: bool = False
+    """Whether it is published before its time, because the input ended."""
 
 
 Event = Arrival | Refusal | Expiry | Epoch

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from streamspec._clocks.clock import Clock
@@ -88,7 +89,8 @@ class PeriodicClock(Clock):
                 content += [self._panes.first(None), self._panes.last(end)]
             if (end, content) != (self._unfinished, self.tally.content):
                 self._unfinished = None if self._closed == end else end
-                yield self._epoch(cut, end, content, self._early())
+                epoch = self._epoch(cut, end, content, self._early())
+                yield replace(epoch, unfinished=self._unfinished is not None)
             if newest:
                 return
 

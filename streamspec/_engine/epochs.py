@@ -64,7 +64,8 @@ class Epochs:
         estimates = self._estimate(epoch)
         records = [e for e in estimates if e.stat not in self.setting.unpublished]
         if self._change and estimates:
-            change = self._change.observe({estimate.stat: estimate for estimate in estimates})
+            by_stat = {estimate.stat: estimate for estimate in estimates}
+            change = self._change.observe(by_stat, unfinished=epoch.unfinished)
             records.insert(self.setting.change_at or 0, replace(change, early=epoch.early))
         return records
 

@@ -8,6 +8,7 @@ import pytest
 from scipy.sparse.csgraph import laplacian
 from scipy.stats import binom
 
+import streamspec
 from benchmarks.block_streams import BlockStream, Model
 from streamspec import InputError
 from streamspec._change import DEFAULT_SENSITIVITY, Change
@@ -110,6 +111,16 @@ def test_a_failed_density_leaves_the_history_alone(steady):
     found = changes([*steady[:10], failed, steady[10]])
     assert (found[10].status, found[10].value) == ("failed", None)
     assert found[11] == changes(steady[:11])[10]
+
+
+@pytest.mark.parametrize("window", ["10s", 600])
+def test_a_window_that_the_end_of_the_input_cuts_short_is_no_change(window):
+    ends = np.random.default_rng(0).integers(150, size=(6100, 2)).tolist()
+    updates = [(u, v, 1.0, number / 60) for number, (u, v) in enumerate(ends)]
+    *whole, last = streamspec.run(updates, ["change"], window=window, until_end=True)
+    assert (whole[-1].status, last.status, last.alert) == ("ok", "undefined", False)
+    *_, last = streamspec.run(updates[:6000], ["change"], window=window, until_end=True)
+    assert last.status == "ok"
 
 
 def test_lasting_unrest_becomes_the_new_normal():

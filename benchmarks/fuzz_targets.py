@@ -3,6 +3,9 @@
 import io
 import json
 import zipfile
+from contextlib import suppress
+from decimal import Decimal
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -13,10 +16,13 @@ from scipy import sparse
 
 from streamspec.contracts import Batch, Description, InputError, ReadOptions
 from streamspec_connectors._files import FileConnector
+from streamspec_connectors._formats.avro_records import avro_parser, parse_framed
 from streamspec_connectors._formats.limits import LATEST_TIME
 from streamspec_connectors._formats.packed import encode_packed
 from streamspec_connectors._formats.topic_records import decode_records
 from tests.connectors import writers
+from tests.formats.changes import change, decimal, dumped, enveloped, row
+from tests.kafka.registry import framed
 
 BETWEEN = b"\xc1\xc1"
 """Parts the records of a topic, or the arrays of an .npz file, within one input."""
@@ -24,7 +30,7 @@ TOKENS = [
     *b"""0 -1 007 1e300 -1e999 nan 1,234 1.5D+2 9223372036854775807 18446744073709551615
     99999999999999999999 0000-00-00 9999-12-31T23:59:59-23:59 13/13/13 null true {} [] [[ ]] " ""
     # % : ; , | src dst weight time date row cols values sep=; \\ud800 \\u001b pattern array
-    skew-symmetric 'time': qid:1""".split(),
+    skew-symmetric 'time': qid:1 "op": "before": "id": "scale": "ts_us":""".split(),
     *(b"\n", b"\r", b"\t", b" ", b"\0", b"\x1b", b"\x0c", b"\xef\xbb\xbf", b"\xff" * 8, BETWEEN),
     *(b"\xc0", b"\x90", b"\x80", b"\xd6\xff", b"\xcb\x7f\xf0", b"\xc4\x01a", b"\xd4\x01\x01"),
 ]
@@ -55,18 +61,47 @@ def check_npz(data: bytes, folder: Path) -> None:
     check_file(file.getvalue(), folder)
 
 
-def check_topic(data: bytes, folder: Path) -> None:
-    """Nothing is raised, and a record gives the same alone as among others."""
-    records = data.split(BETWEEN)[:3]
+def check_lenient(data: bytes, folder: Path) -> None:
+    """Each update and rejected line has one offset, whatever the blocks or the range read."""
+    (path := folder / "input").write_bytes(data)
+    logs = []
+    with suppress(InputError):
+        for memory in 1 << 16, 1 << 26:
+            source = FileConnector().source(path, ReadOptions(memory=memory, lenient=True))
+            chunks = list(source.read({}))
+            end = chunks[-1].end if chunks else 0
+            for some in chunks, [*source.read({}, {0: end // 2}), *source.read({0: end // 2})]:
+                rejected = [(bad.offset, bad.data) for chunk in some for bad in chunk.rejected]
+                assert all(bad.cause.isprintable() for chunk in some for bad in chunk.rejected)
+                logs.append((_checked(Batch.concatenate([c.batch for c in some])), rejected))
+    assert all(_same(batch, logs[0][0]) and rejected == logs[0][1] for batch, rejected in logs)
+
+
+def check_topic(data: bytes, folder: Path, fields: dict | None = None, parse_avro=None) -> None:
+    """Nothing is raised, and a record gives the same alone as among others.
+
+    The last record is also the key of all, and a record `null` stands for a tombstone.
+    """
+    records = [None if record == b"null" else record for record in data.split(BETWEEN)[:3]]
     copies = 64 if data.startswith(b"{") else 1  # So many take the route through Arrow.
-    together = decode_records(records * copies, ReadOptions())
+    decode = partial(
+        decode_records,
+        options=ReadOptions(fields=fields),
+        key_of=lambda index: records[-1],
+        parse_avro=parse_avro,
+    )
+    together = decode(records * copies)
     faults = dict(together.faults)
     assert all(map(str.isprintable, faults.values()))
     for index, record in enumerate(records):
-        alone = decode_records([record], ReadOptions())
+        alone = decode([record])
         assert bool(alone.faults) == (index in faults)
         among = _checked(together.batch)[together.records == index]
         assert _same(alone.batch, among)
+
+
+def check_avro(data: bytes, folder: Path) -> None:
+    check_topic(data, folder, parse_avro=partial(parse_framed, parser_of=lambda _: _AVRO_PARSER))
 
 
 def _checked(batch: Batch) -> Batch:
@@ -151,7 +186,44 @@ def _packed() -> list[bytes]:
     ]
 
 
+def _changes() -> list[bytes]:
+    weights = 1.5, "2.5", decimal(-125), {"scale": 1, "value": decimal(5)}
+    events = [change("c", row(1, "a", weight)) for weight in weights]
+    events += change("u", row(1, 2), row(1, 3)), change("d", before=row(1, 2)), change("t")
+    values = [*map(dumped, events), dumped(enveloped(events[2], scale=2)), b"null"]
+    return [*values, *(value + BETWEEN + dumped(row(1, 2)) for value in values)]
+
+
+_FIELDS = {"src": "a.b", "dst": "c[1]", "weight": "w", "time": "t", "op": "op", "ignore": "1"}
+
+
+def _mapped() -> list[bytes]:
+    edge = {"a": {"b": 1}, "c": [0, "x"], "w": "2.5", "t": 9}
+    values = [edge | {"op": op} for op in ("add", "remove", 1)]
+    records = [dump(value) for dump in (dumped, msgpack.packb) for value in values]
+    return [*records, *map(BETWEEN.join, pairwise(records))]
+
+
+_AVRO_VALUE = [
+    *("null", "string", "double", {"type": "array", "items": "int"}),
+    {"type": "int", "logicalType": "date"},
+    {"type": "long", "logicalType": "timestamp-micros"},
+    {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2},
+]
+_AVRO = {"type": "map", "values": _AVRO_VALUE}
+_AVRO_PARSER = avro_parser(json.dumps(_AVRO))
+
+
+def _avro() -> list[bytes]:
+    values = "2024-01-31", 1.5, [1], Decimal("1.25")
+    return [framed(1, _AVRO, {"src": "a", "dst": 2.0, "weight": v, "time": v}) for v in values]
+
+
 TARGETS = {
+    "lenient-file": (check_lenient, lambda: _tables() + _written("NetworkX", "JSON") + _changes()),
+    "change-record": (check_topic, _changes),
+    "mapped-record": (partial(check_topic, fields=_FIELDS), _mapped),
+    "avro-record": (check_avro, _avro),
     "tables": (check_file, _tables),
     "matrix-market": (check_file, _markets),
     "dimacs": (check_file, lambda: [*_written("DIMACS"), b"p tw 3 1\n1 2\n", b"p ocr 1 1 1\n1 2"]),

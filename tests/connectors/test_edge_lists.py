@@ -189,6 +189,11 @@ def test_damaged_compression_is_refused(read_file, compress):
         ("```csv\n1,2\n```\n", "code fence"),
         ('// note\n{"src": 1, "dst": 2}\n', "line 1: not valid JSON"),
         ("*Vertices 2\n", "Pajek"),
+        ("1 - 2\n2 - 3\n", "--columns src,_,dst"),
+        ("(1, 2)\n(2, 3)\n", "in brackets"),
+        ("1,2,KNOWS\n2,3,LIKES\n", "--columns src,dst,_"),
+        (",0,1\n0,5,6\n", "pandas"),
+        ('"from" "to"\n"1" "a" "b"\n', "row name"),
         (b"PK\x03\x04 ...", "zip"),
         (b"\0\1\2\3", "binary"),
         pytest.param("1 2 " * 300_000, "longer than", id="endless line"),
@@ -197,6 +202,20 @@ def test_damaged_compression_is_refused(read_file, compress):
 def test_what_cannot_be_read_is_refused_with_the_cause(read_file, content, cause):
     with pytest.raises(InputError, match=cause):
         read_file(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        ("0,1,2\n5,6,0.5\n", "numbers the columns"),
+        ("".join(f"{i},9,{i * i}\n" for i in range(8)), "numbers the rows"),
+        ("0 1 0\n1 0 1\n0 1 0\n", "dense matrix"),
+        ("%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both sides"),
+    ],
+)
+def test_a_table_that_may_mean_something_else_gets_a_warning(read_file, caplog, content, doubt):
+    read_file(content)
+    assert doubt in caplog.text
 
 
 def test_a_pace_graph_declares_its_nodes(read_file):

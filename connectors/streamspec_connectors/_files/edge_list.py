@@ -10,6 +10,7 @@ from streamspec_connectors._files.dialect import Dialect
 from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.head import Head, Line
 from streamspec_connectors._files.konect import Konect
+from streamspec_connectors._files.lookalikes import check_positions
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.oddities import Oddities
 from streamspec_connectors._files.sampled_spelling import day_numbers_in, sampled_spelling, summary
@@ -59,7 +60,11 @@ class EdgeList(Format):
                 self._look_for_size_line(rows, head.is_whole_file)
         self.roles_are_named = bool(roles)
         self.roles = roles or header.roles_by_position(self._top, len(top), rows, messages)
+        if not (roles or self._header):
+            check_positions(self._top, rows, messages, commas=self._dialect.separator == ord(","))
         self._settle_width(self._top, len(top))
+        if self._header and rows and all(len(row) == self._most + 1 for row in rows):
+            self._expected += "; if it starts with a row name, give each a role in --columns"
         if options.lenient and "_" not in self.roles and len(top) <= len(self.roles):
             # No column holds free text, so a stray quote need not hold back the lines after it.
             self._dialect = replace(self._dialect, quoted_breaks=False)

@@ -48,6 +48,7 @@ class MatrixMarket(CountedFormat):
         self.updates_per_entry = 2 if self._skew else 1
         layout = "array" if self._array else "pattern" if self._pattern else "coordinate"
         self._decimal = options.decimal
+        self._sides: set[int] = set()
         self.description = Description(
             graph=False,
             weighted=not self._pattern,
@@ -66,6 +67,8 @@ class MatrixMarket(CountedFormat):
             rows = table.indices(0, "row", self._rows) - np.uint64(1)
             cols = table.indices(1, "column", self._cols) - np.uint64(1)
             values = np.ones(len(rows)) if self._pattern else table.weights(2, self._decimal)
+        if self._triangle and not table.faults and len(self._sides) < 2:
+            self._note_sides(rows, cols)
         if not self._skew:
             return table.decoded(Batch(rows, cols, values), self.description)
         for at in table.lines[(rows == cols) & (values != 0)][:1].tolist():
@@ -74,6 +77,14 @@ class MatrixMarket(CountedFormat):
         return replace(
             decoded, batch=_with_negated(decoded.batch), records=decoded.records.repeat(2)
         )
+
+    def _note_sides(self, rows: NDArray[np.uint64], cols: NDArray[np.uint64]) -> None:
+        self._sides |= {side for side, on in enumerate([rows > cols, rows < cols]) if on.any()}
+        if len(self._sides) == 2:
+            self._messages.warn(
+                "there are entries on both sides of the diagonal, and each is mirrored; "
+                "if the file lists both triangles, its banner must say 'general'"
+            )
 
     def _column_start(self, column: Any) -> Any:
         """How many values an array stores before a column. A triangle's get shorter by one."""

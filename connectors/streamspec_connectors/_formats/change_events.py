@@ -11,8 +11,8 @@ from streamspec_connectors._formats.column_names import known_roles
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.field_map import ABSENT, FieldMap, at_path
 from streamspec_connectors._formats.limits import LATEST_TIME
-from streamspec_connectors._formats.mapped_records import NUMBER
 from streamspec_connectors._formats.raw_updates import RawUpdates
+from streamspec_connectors._formats.record_fields import unquoted
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.spelling import Spelling
 
@@ -133,12 +133,12 @@ class _Changes:
         scale = _declared_scale(value, path)
         if (scale := self._scale if scale is None else scale) is not None:
             return _decimal(weight, scale)
-        if not NUMBER.fullmatch(weight):
+        if type(weight := unquoted(weight)) is str:
             raise ValueError(
                 f"the weight {shown(weight)} is no number; if it is a decimal in base64, "
                 "give its decimal places, as in --fields scale=2"
             )
-        return float(weight)
+        return weight
 
 
 @lru_cache(64)

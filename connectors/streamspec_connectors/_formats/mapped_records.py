@@ -1,6 +1,5 @@
 """Records of any layout, read a column at a time along the paths of --fields."""
 
-import re
 from itertools import compress
 from typing import Any
 
@@ -8,12 +7,10 @@ from streamspec.contracts import Description, ReadOptions
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.field_map import ABSENT, FieldMap, pick
 from streamspec_connectors._formats.raw_updates import RawUpdates, no_record
-from streamspec_connectors._formats.record_fields import Causes, plain
+from streamspec_connectors._formats.record_fields import Causes, plain, unquoted
 from streamspec_connectors._formats.record_shapes import DEFAULTS, NAMES
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.spelling import Spelling
-
-NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")
 
 
 def decode_mapped(values: list[Any], fields: FieldMap, options: ReadOptions) -> Decoded:
@@ -24,10 +21,6 @@ def decode_mapped(values: list[Any], fields: FieldMap, options: ReadOptions) -> 
     wanted = [kind in ("add", "remove") for kind in kinds]
     records, kept = list(compress(range(len(values)), wanted)), list(compress(values, wanted))
     roles = {role: _column(kept, role, fields) for role in NAMES}
-    if str in set(map(type, weights := roles["weight"])):
-        roles["weight"] = [
-            float(w) if type(w) is str and NUMBER.fullmatch(w) else w for w in weights
-        ]
     if "remove" in kinds:
         roles["weight"] = [
             _removal(weight, options) if kind == "remove" else weight
@@ -76,7 +69,7 @@ def _word(value: Any) -> str:
 def _removal(weight: Any, options: ReadOptions) -> Any:
     if options.upserts:
         return 0
-    return -weight if type(weight) in (int, float) else weight
+    return -weight if type(weight := unquoted(weight)) in (int, float) else weight
 
 
 def _lacks(path: str, role: str) -> str:

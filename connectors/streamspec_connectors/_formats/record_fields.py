@@ -4,6 +4,7 @@ Each function takes a whole column, and looks at single values only if their typ
 """
 
 import math
+import re
 import reprlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,6 +24,7 @@ from streamspec_connectors._formats.times import parse_times, time_fault, to_sec
 
 Causes = dict[int, str]
 """What is wrong with the values of a column, by position."""
+_NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")
 
 
 def plain(values: list[Any]) -> list[Any]:
@@ -30,6 +32,11 @@ def plain(values: list[Any]) -> list[Any]:
     if {Decimal, UUID, date}.isdisjoint(map(type, values)):
         return values
     return list(map(_plain, values))
+
+
+def unquoted(value: Any) -> Any:
+    """A number in quotes as a number, and anything else as it is."""
+    return float(value) if type(value) is str and _NUMBER.fullmatch(value) else value
 
 
 def _plain(value: Any) -> Any:
@@ -111,7 +118,7 @@ def _checked_id(value: Any, role: str) -> Any:
 
 
 def _number(value: Any, role: str) -> float:
-    if type(value) in (int, float):
+    if type(value := unquoted(value)) in (int, float):
         with suppress(OverflowError):
             if math.isfinite(number := float(value)):
                 return number

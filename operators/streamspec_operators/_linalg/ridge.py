@@ -5,6 +5,7 @@ takes more steps to the same answer.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
@@ -22,6 +23,7 @@ Solve = Callable[[Floats], Floats]
 _SHARE_KEPT = 0.02
 _ENTRIES_PER_COLUMN = 20
 _PRODUCTS_FOR_A_FACTOR = 1000  # n³ may be so many times the entries of A.
+_KEPT_OF_PILOT = 500
 _INNER_TOLERANCE = 0.03
 
 
@@ -37,7 +39,7 @@ def ridge(
     """The x that minimises ‖Ax - b‖² + penalty · ‖x‖², for a dense or sparse A.
 
     The residual of the normal equations is at most `tolerance` · ‖Aᵀb‖, or StreamspecError is
-    raised. The preconditioner has about `budget` entries at most, by default 2% of those of A.
+    raised. The preconditioner has about `budget` entries, by default 2% of those of A.
     """
     matrix = checked(matrix, "matrix")
     if np.shape(target) != matrix.shape[:1]:
@@ -53,12 +55,25 @@ def ridge(
         return moment
 
     size = budget or max(_SHARE_KEPT * matrix.size, _ENTRIES_PER_COLUMN * len(moment))
-    sums = line_sums(matrix, 1)
-    rows, cols = rates(*sums)
-    size /= rows @ sums[0] + cols @ sums[1]  # A maximum is at most the sum.
-    sample = thinned(matrix, size * rows, size * cols, np.random.default_rng(seed))
+    sample = _sparsifier(matrix, size / matrix.size, np.random.default_rng(seed))
     precondition = _inverse(sample, penalty, matrix.size)
     return _conjugate_gradients(_normal(matrix, penalty), moment, precondition, tolerance)
+
+
+def _sparsifier(matrix: Array, share: float, random: np.random.Generator) -> Array:
+    """Theorem 3.1.2, at the rate that keeps this share of a pilot sample of the entries."""
+    rows, cols = rates(*line_sums(matrix, 1))
+    picks = random.integers(matrix.size, size=min(math.ceil(_KEPT_OF_PILOT / share), matrix.size))
+    if isinstance(matrix, np.ndarray):
+        values = matrix[(places := np.divmod(picks, len(cols)))]
+    else:
+        values = matrix.data[picks]
+        places = np.searchsorted(matrix.indptr, picks, side="right") - 1, matrix.indices[picks]
+    importance = np.abs(values) * np.maximum(rows[places[0]], cols[places[1]])
+    ladder = 1.1 ** np.arange(1000)
+    rung = bisect_right(ladder, share, key=lambda s: np.minimum(s * importance, 1).mean())
+    rate = ladder[max(rung - 1, 0)]
+    return thinned(matrix, rate * rows, rate * cols, random)
 
 
 def _normal(matrix: Array, penalty: float) -> Solve:

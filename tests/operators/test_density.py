@@ -107,6 +107,14 @@ def test_bounds_hold_and_meet_the_tolerance(method):
     assert max(e.passes for e in found) < 26
 
 
+def test_moment_matching_is_the_default_where_it_has_room():
+    graph, options = random_updates(0, 4000, 12_000, deleted=0), {"tolerance": 0.05}
+    found = streamspec.estimate(graph, **options)
+    assert [e.method for e in found] == ["lanczos", "lanczos", "moment-matching"]
+    assert found[2].passes < streamspec.estimate(graph, method="lanczos", **options)[2].passes
+    assert {e.method for e in streamspec.estimate(graph, memory="8MB", **options)} == {"lanczos"}
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_too_few_passes_leave_a_wide_and_honest_bound(method):
     [found] = streamspec.estimate(GRAPH, "density", method=method, max_passes=4)

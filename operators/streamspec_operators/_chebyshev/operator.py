@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,6 +44,16 @@ class MomentMatching(KernelPolynomial):
 
     fit = staticmethod(match_moments)
 
+    @classmethod
+    def cost(cls, task: Task) -> Cost:
+        """It beats `lanczos` on a symmetric matrix, but cannot share that method's probes with the
+        other statistics. So it is the faster only where there is ample room for both."""
+        cost, matrix = super().cost(task), task.matrix
+        probes = min(probes_wanted(task), WIDEST)
+        if matrix.symmetric and task.memory >= 4 * probes * _bytes_per_probe(task):
+            return replace(cost, seconds=0.9 * (1 + 1e-7 * (matrix.nnz or 0)))
+        return cost
+
 
 def without_a_pass(task: Task) -> Answer | None:
     undefined = known_undefined(task.stats[0], task.matrix)
@@ -52,7 +63,7 @@ def without_a_pass(task: Task) -> Answer | None:
 def probes_wanted(task: Task) -> float:
     # The mass that one probe puts below a point has a variance of at most 1 / 2n.
     size = live_size(task.matrix)
-    wanted = 1.5 / (size * (_SAMPLING_SHARE * task.tolerance) ** 2)
+    wanted = 1.5 / (max(size, 1) * (_SAMPLING_SHARE * task.tolerance) ** 2)
     return max(wanted, 16 if size >= LARGE else 32)
 
 

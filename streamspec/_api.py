@@ -36,6 +36,7 @@ def estimate(
     max_passes: int = Options.max_passes,
     threads: int | None = None,
     no_spool: bool = False,
+    cluster: str | None = None,
     job: str | None = None,
     dead_letters: Location | None = None,
     recompute: Estimate | Sequence[Estimate] | Mapping[str, object] | Location | None = None,
@@ -87,6 +88,7 @@ def run(
     max_passes: int = Options.max_passes,
     threads: int | None = None,
     no_spool: bool = False,
+    cluster: str | None = None,
     job: str | None = None,
 ) -> Generator[Estimate, None, None]:
     """Yield rolling estimates, and write them to the sinks in `to`.

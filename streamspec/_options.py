@@ -72,6 +72,7 @@ class Options:
     max_passes: int = 1000
     threads: int | None = None
     no_spool: bool = False
+    cluster: str | None = None
     job: str | None = None
     every: Period | None = None
     window: Period | None = None
@@ -106,6 +107,10 @@ class Options:
         _check_count("max-passes", self.max_passes, least=1)
         _check_count("threads", self.threads, least=1)
         _check_count("metrics-port", self.metrics_port, least=0)
+        if self.cluster is not None and not (isinstance(self.cluster, str) and self.cluster):
+            raise InputError("--cluster takes a Dask scheduler's address, like tcp://host:8786.")
+        if self.cluster and self.no_spool:
+            raise InputError("--cluster keeps the spool on the workers. Drop --no-spool.")
         check_sensitivity(self.sensitivity)
         if self.budget.total < _LEAST_MEMORY:
             raise InputError(f"--memory {self.memory} is too little. Give at least 1MB.")

@@ -26,6 +26,11 @@ class Setting:
     place: Mapping[str, Any] = field(default_factory=dict)
     """For an epoch that is computed again, the fields that say where it lay."""
 
+    @property
+    def may_double(self) -> bool:
+        """Whether an edge that is listed in both directions counts twice."""
+        return self.view != "raw" and self.rule.weights == "sum"
+
 
 def settle(options: Options, description: Description, source_name: str) -> Setting:
     view = options.matrix or ("normalized-laplacian" if description.graph else "raw")

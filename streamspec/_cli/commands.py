@@ -49,6 +49,7 @@ def estimate(
     max_passes: p.MaxPasses = Options.max_passes,
     threads: p.Threads = None,
     no_spool: p.NoSpool = False,
+    cluster: p.Cluster = None,
     job: p.Job = None,
     json: p.Json = False,
     plot: monitoring.Plot = None,
@@ -97,6 +98,7 @@ def run(
     max_passes: p.MaxPasses = Options.max_passes,
     threads: p.Threads = None,
     no_spool: p.NoSpool = False,
+    cluster: p.Cluster = None,
     to: p.To = None,
     to_format: p.ToFormat = None,
     job: p.Job = None,
@@ -136,6 +138,7 @@ def plan(
     memory: p.Memory = str(Options.memory),
     max_passes: p.MaxPasses = Options.max_passes,
     no_spool: p.NoSpool = False,
+    cluster: p.Cluster = None,
     config: p.Config = None,
 ) -> None:
     """Show each method's least passes and memory for SOURCE, and why it is taken or refused."""

@@ -106,6 +106,9 @@ Threads = Annotated[int | None, _option(_BUDGET, "N", "Default: all cores.")]
 NoSpool = Annotated[
     bool, _flag(_BUDGET, "--no-spool", "Use no disk; read the source again for every pass.")
 ]
+Cluster = Annotated[
+    str | None, _option(_BUDGET, "ADDRESS", "Of a Dask scheduler, for its workers.")
+]
 
 To = Annotated[
     list[str] | None,

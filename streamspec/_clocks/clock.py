@@ -1,8 +1,9 @@
 """The clock without a period: an epoch ends whenever the reader catches up."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Container, Iterator
 from dataclasses import astuple, dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from streamspec._clocks.events import Arrival, Epoch, Event, Refusal
 from streamspec._spool.cut import Cut, Span
@@ -30,6 +31,9 @@ class Clock:
 
     At every yield of an `Epoch` and between calls, a `snapshot` matches what has been stored.
     """
+
+    divisible = True
+    """Whether several forks may read at once."""
 
     def __init__(self, *, growing: bool) -> None:
         self.tally = Tally()
@@ -70,9 +74,27 @@ class Clock:
         if self.tally.content != (content := [cut.updates, cut.cleared]):
             yield self._epoch(cut, 0, content)
 
-    def read_again(self, source: Source, *, compacted: bool) -> Iterator[Arrival]:
+    def read_again(
+        self, source: Source, partitions: Container[int], *, compacted: bool
+    ) -> Iterator[Arrival]:
         """All arrivals that later epochs need, for a spool that was lost."""
-        return map(Arrival, self._all_read().read(source, compacted=compacted))
+        return map(Arrival, self._all_read().only(partitions).read(source, compacted=compacted))
+
+    def fork(self) -> Self:
+        """A clock to `take` chunks elsewhere. It must be joined before this one is used again."""
+        fork = copy.copy(self)
+        fork.tally, fork._read = Tally(), dict(self._read)
+        return fork
+
+    def join(self, fork: Self, *, appended: bool) -> None:
+        """Forks read different partitions, or else pieces of one that are `appended` in turn."""
+        for name in "updates", "unreadable", "too_late", "late", "clearings":
+            setattr(self.tally, name, getattr(self.tally, name) + getattr(fork.tally, name))
+        for number, span in fork._read.items():
+            own = self._read.setdefault(number, replace(span, end=span.start, updates=0))
+            if appended:
+                span = replace(own, end=own.end + span.end, updates=own.updates + span.updates)
+            self._read[number] = max(own, span, key=lambda each: each.end)
 
     def snapshot(self) -> dict[str, Any]:
         read = [[number, *astuple(span)] for number, span in self._read.items()]

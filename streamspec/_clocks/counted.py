@@ -1,9 +1,10 @@
 """Epochs and windows by a count of updates."""
 
+import copy
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from streamspec.contracts import Chunk, Source
 
 
 class CountClock(PeriodicClock):
+    divisible = False
+
     def __init__(self, schedule: Schedule) -> None:
         super().__init__(schedule)
         self._taken: dict[int, int] = {}
@@ -45,15 +48,24 @@ class CountClock(PeriodicClock):
     def caught_up(self, as_of: float) -> Iterator[Event]:
         return self._close(self.tally.updates)
 
-    def read_again(self, source: Source, *, compacted: bool) -> Iterator[Arrival]:
+    def read_again(
+        self, source: Source, partitions: Container[int], *, compacted: bool
+    ) -> Iterator[Arrival]:
         if not self._schedule.staged:
-            yield from super().read_again(source, compacted=compacted)
+            yield from super().read_again(source, partitions, compacted=compacted)
             return
         found: Counter[int] = Counter()
-        for chunk in Cut(self._panes.spans()).read(source):
+        for chunk in Cut(self._panes.spans()).only(partitions).read(source):
             number, count = chunk.partition, len(chunk.batch)
             yield Arrival(chunk, self._panes.in_turn(number, found[number], count))
             found[number] += count
+
+    def fork(self) -> Self:
+        return copy.deepcopy(self)
+
+    def join(self, fork: Self, *, appended: bool) -> None:
+        """The fork may have stopped at an epoch, just as a process does that is restarted."""
+        self.restore(fork.snapshot())
 
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"taken": list(self._taken.items())}

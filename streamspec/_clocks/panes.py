@@ -51,6 +51,11 @@ class Panes:
         if self._unmerged > _ROWS_BEFORE_MERGING + len(self._sorted):
             self._between()
 
+    def join(self, other: "Panes", shift: int) -> None:
+        rows = other._between().copy()
+        rows[:, [_START, _END]] += shift
+        self._new.append(rows)
+
     def first(self, start: int | None) -> int | None:
         """The first pane from `start` on that holds an update."""
         rows = self._between(start)

@@ -1,15 +1,16 @@
 """Epochs and windows by event time."""
 
+import copy
 import json
 import logging
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Container, Iterator
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamspec._clocks.events import Arrival, Event, Refusal
-from streamspec._clocks.panes import panes_of
+from streamspec._clocks.panes import Panes, panes_of
 from streamspec._clocks.periodic import PeriodicClock
 from streamspec._clocks.watermark import Watermark
 from streamspec._errors import InputError
@@ -47,10 +48,26 @@ class TimeClock(PeriodicClock):
     def caught_up(self, as_of: float) -> Iterator[Event]:
         return self._close(self._watermark.at(as_of * 1000, self._panes.first))
 
-    def read_again(self, source: Source, *, compacted: bool) -> Iterator[Arrival]:
+    def read_again(
+        self, source: Source, partitions: Container[int], *, compacted: bool
+    ) -> Iterator[Arrival]:
         needed = Cut(self._panes.spans(), self._oldest_needed, _END_OF_TIME)
-        for chunk in needed.read(source, compacted=compacted):
+        for chunk in needed.only(partitions).read(source, compacted=compacted):
             yield Arrival(chunk, panes_of(_ticks(chunk), self._period, self._window))
+
+    def fork(self) -> Self:
+        fork = super().fork()
+        fork._panes, fork._watermark = Panes(), copy.deepcopy(self._watermark)
+        return fork
+
+    def join(self, fork: Self, *, appended: bool) -> None:
+        before = self.position
+        self._panes.join(fork._panes, shift=sum(before.values()) if appended else 0)
+        moved = [number for number, end in fork.position.items() if end > before.get(number, -1)]
+        self._watermark.adopt(fork._watermark, moved)
+        self._stragglers |= fork._stragglers
+        self._warned_of_late |= fork._warned_of_late
+        super().join(fork, appended=appended)
 
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"watermark": self._watermark.snapshot()}

@@ -47,6 +47,9 @@ class Watermark:
                 partition.vouched = vouched if before is None else max(before, vouched)
             partition.recent, partition.heard = times[1 - _WITNESSES :].tolist(), None
 
+    def adopt(self, other: "Watermark", partitions: list[int]) -> None:
+        self._partitions |= {number: other._partitions[number] for number in partitions}
+
     def in_backlog(self, unread: float) -> float:
         """While catching up, if no unread update is earlier than `unread`."""
         self._progress([], np.inf)

@@ -113,7 +113,9 @@ class Coordinator(Stage[Message | Start]):
             if not self._source.replayable:
                 raise StreamspecError(f"{self._source.name} can be read only once.")
             upserts = self._epochs.setting.rule.weights == "last"
-            for arrival in self._clock.read_again(self._source, compacted=upserts):
+            for arrival in self._clock.read_again(
+                self._source, self._clock.position, compacted=upserts
+            ):
                 self.shutdown.check()
                 self._epochs.log.add(arrival)
         except StreamspecError as error:
@@ -136,8 +138,7 @@ class Coordinator(Stage[Message | Start]):
         if self._epochs:
             self._epochs.close()
         self._description, self._epochs = description, self._make_epochs(description)
-        setting = self._epochs.setting
-        if setting.view != "raw" and setting.rule.weights == "sum":
+        if self._epochs.setting.may_double:
             self._directions = Fingerprint()
         return self._epochs
 

@@ -13,14 +13,12 @@ from streamspec._eigenvalues import with_eigenvalues
 from streamspec._engine.actors import Shutdown
 from streamspec._engine.ensemble import Ensemble, Outcome, failure
 from streamspec._engine.kept import KeptFolds
-from streamspec._engine.passes import run_pass
 from streamspec._engine.preparation import Explain, foreseen_folds, prepare
 from streamspec._engine.records import answer_fields, size_fields
 from streamspec._errors import InputError, StreamspecError
 from streamspec._estimate import Estimate
 from streamspec._options import Options
 from streamspec._setting import Setting
-from streamspec._spool.scratch import Files
 from streamspec._views.log import Log
 from streamspec.contracts import Fold, Matrix, Source
 
@@ -32,14 +30,14 @@ class Epochs:
     def __init__(
         self,
         source: Source,
+        make_log: Callable[[Progress], Log],
         setting: Setting,
         options: Options,
-        files: Files,
         shutdown: Shutdown,
         progress: Progress,
         explain: Explain | None,
     ) -> None:
-        self.log = Log(source, setting, options, files, self._report)
+        self.log = make_log(self._report)
         self.setting, self._options = setting, options
         self._shutdown, self._progress, self._explain = shutdown, progress, explain
         self._pool = ThreadPoolExecutor(options.thread_count, "streamspec-scan")
@@ -149,7 +147,9 @@ class Epochs:
         def share_scan(subscribed: Mapping[str, list[Fold]]) -> dict[str, Exception]:
             self._report(f"{' and '.join(subscribed)}, pass {next(numbers)}")
             needy = self._kept.substitute(subscribed)
-            return run_pass(scan, needy, self._pool, threads, self._shutdown) if needy else {}
+            return (
+                scan.passes.run(needy, self._pool, threads, self._shutdown.check) if needy else {}
+            )
 
         outcomes = self._ensemble.solve({} if self._explain else tasks, share_scan)
         for outcome in outcomes.values():

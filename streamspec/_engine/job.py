@@ -4,24 +4,26 @@ import os
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from importlib.util import find_spec
 
 import pykka
 
 from streamspec._clocks import make_clock
 from streamspec._engine.actors import Mailbox, Shutdown
-from streamspec._engine.coordinator import Coordinator, Start, description_of
+from streamspec._engine.coordinator import Start, description_of
 from streamspec._engine.delivery import CommittedDelivery, Delivery
 from streamspec._engine.epochs import Epochs, Progress
 from streamspec._engine.outlets import IN_FLIGHT, Outbox, Outlet
+from streamspec._engine.placement import Placement
 from streamspec._engine.preparation import Explain
 from streamspec._engine.reader import Message, Reader
 from streamspec._engine.rejects import Rejects
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
 from streamspec._options import Options
-from streamspec._plugins import open_sink, open_source
-from streamspec._recompute import Excerpt, published
+from streamspec._plugins import open_sink
+from streamspec._recompute import published
 from streamspec._setting import estimated_stats, settle
 from streamspec._spool.scratch import Files
 from streamspec._state.folder import StateFolder
@@ -50,9 +52,9 @@ def run_job(
     with ExitStack() as stack:
         folder = None if options.state is None else StateFolder(options.state)
         checkpoint = stack.enter_context(closing(folder)).read() if folder else None
-        source = open_source(location, options)
+        placement = _placement(options)
+        source = placement.open(location, before.cut if before else None, shutdown)
         stack.callback(close_source := cache(source.close))
-        source = Excerpt(source, before.cut) if before else source
         job, clock = options.job or source.name, make_clock(options, growing=source.growing)
         if checkpoint:
             now = meaning(options, job, description_of(checkpoint))
@@ -74,7 +76,8 @@ def run_job(
         def make_epochs(description: Description) -> Epochs:
             setting, files = settle(options, description, job), folder.files if folder else Files()
             setting = replace(setting, place=before.place) if before else setting
-            return Epochs(source, setting, options, files, shutdown, progress, explain)
+            make_log = partial(placement.log, source, setting, files)
+            return Epochs(source, make_log, setting, options, shutdown, progress, explain)
 
         outlets = [open_outlet(place, encoding, job) for place, encoding in sinks]
         if options.metrics_port is not None:
@@ -87,21 +90,32 @@ def run_job(
         if folder:
             delivery = CommittedDelivery(outlets, outbox, rejects, folder, checkpoint)
         position = clock.position
-        coordinator = Coordinator.start(
+        coordinator = placement.coordinator.start(
             shutdown, source, options, clock, delivery, make_epochs, progress
         )
         stack.callback(coordinator.stop)
         Mailbox[Start](coordinator, shutdown, 1).post(Start(checkpoint))
-        reader = Reader.start(
-            shutdown, source, Mailbox[Message](coordinator, shutdown, IN_FLIGHT), options
-        )
-        stack.callback(_stop_unless_blocked, reader)
-        stack.callback(close_source)  # This wakes a reader that waits for input.
+        if not options.cluster:
+            inbox = Mailbox[Message](coordinator, shutdown, IN_FLIGHT)
+            stack.callback(
+                _stop_unless_blocked, reader := Reader.start(shutdown, source, inbox, options)
+            )
+            stack.callback(close_source)  # This wakes a reader that waits for input.
+            Mailbox[Mapping[int, int]](reader, shutdown, 1).post(position)
         stack.callback(shutdown.request)
-        Mailbox[Mapping[int, int]](reader, shutdown, 1).post(position)
         yield from outbox.drain()
     if shutdown.error:
         raise shutdown.error
+
+
+def _placement(options: Options) -> Placement:
+    if not options.cluster:
+        return Placement(options)
+    if not find_spec("distributed"):
+        raise InputError("--cluster needs Dask. Install it: pip install 'streamspec[cluster]'")
+    from streamspec._cluster.placement import OnCluster
+
+    return OnCluster(options)
 
 
 def _check_apart(source: object, sinks: Sequence[str], letters: str | None) -> None:

@@ -1,6 +1,6 @@
 """The pinned part of the log that an epoch covers, and how to read it from the source again."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,6 +58,9 @@ class Cut:
             for number, span in spans.items()
         }
         return Cut(by_partition, since, until, max(cleared, default=None))
+
+    def only(self, partitions: Container[int]) -> "Cut":
+        return replace(self, spans={n: span for n, span in self.spans.items() if n in partitions})
 
     def read(self, source: Source, *, compacted: bool = False) -> Iterator[Chunk]:
         """The cut's updates, void ones too. Only a `compacted` log may have lost some."""

@@ -1,6 +1,6 @@
 """Compaction in memory: updates become one entry for each position, sorted by (src, dst)."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,9 @@ class Drift:
             self.of_each = max(self.of_each, float((errors / sizes).max()) / _EPSILON)
             self._largest_error = max(self._largest_error, float(errors.max()))
         self._largest_weight = max(self._largest_weight, float(np.abs(entries["weight"]).max()))
+
+    def merged(self, other: "Drift") -> "Drift":
+        return Drift(*map(max, astuple(self), astuple(other)))
 
     @property
     def of_largest(self) -> float:

@@ -18,11 +18,14 @@ class Fingerprint:
     backward: int = 0
 
     def add(self, batch: Batch) -> None:
-        loops, forward, backward = _hash_sums(batch.src, batch.dst, batch.weight.view(np.uint64))
-        self.count += len(batch)
-        self.loops = (self.loops + int(loops)) % 2**64
-        self.forward = (self.forward + int(forward)) % 2**64
-        self.backward = (self.backward + int(backward)) % 2**64
+        sums = _hash_sums(batch.src, batch.dst, batch.weight.view(np.uint64))
+        self.merge(Fingerprint(len(batch), *map(int, sums)))
+
+    def merge(self, other: "Fingerprint") -> None:
+        self.count += other.count
+        self.loops = (self.loops + other.loops) % 2**64
+        self.forward = (self.forward + other.forward) % 2**64
+        self.backward = (self.backward + other.backward) % 2**64
 
     @property
     def lists_both_directions(self) -> bool:

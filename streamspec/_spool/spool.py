@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamspec._schedule import Schedule
 from streamspec._spool.backlog import Backlog
 from streamspec._spool.entries import Drift, Rule
 from streamspec._spool.scratch import Files
@@ -121,3 +122,9 @@ class WindowSpool(Spool):
 
     def snapshot(self) -> Any:
         return {"backlog": self._backlog.snapshot(), "runs": []}
+
+
+def make_spool(rule: Rule, memory: int, files: Files, schedule: Schedule) -> Spool:
+    if schedule.window is not None:
+        return WindowSpool(rule, memory, files)
+    return Spool(rule, memory, files, staged=schedule.staged)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,8 @@ class Counts:
     """Entries off the diagonal, as they are stored."""
     weighted: bool = False
     """Whether any weight is not 1."""
+    symmetry: Symmetry = field(default_factory=Symmetry)
+    """Empty for an undirected graph."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Census:
     cols: NodeTable
     """The same table as `rows` if the entries are symmetric."""
     sums: RowSums
+    col_sums: RowSums
     counts: Counts
     facts: Facts
 
@@ -34,7 +37,7 @@ class Census:
 def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> Census:
     sources = NodeTally(memory if undirected else memory // 2)
     targets = sources if undirected else NodeTally(memory // 2)
-    counts, symmetry = Counts(), Symmetry()
+    counts = Counts()
     for batch in entries:
         loop = batch.src == batch.dst
         sources.add(batch.src, batch.weight, loop)
@@ -44,21 +47,37 @@ def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> C
         counts.negative += int(np.count_nonzero((batch.weight < 0) & ~loop))
         counts.weighted = counts.weighted or bool((batch.weight != 1).any())
         if not undirected:
-            symmetry.add(batch)
+            counts.symmetry.add(batch)
 
-    rows, sums = cols, col_sums = sources.finish()
-    if not undirected:
-        cols, col_sums = targets.finish()
-        if symmetry.holds and np.array_equal(rows.ids, cols.ids):
-            np.maximum(rows.entries, cols.entries, out=rows.entries)
-            cols = rows
-    return summarise((rows, sums), (cols, col_sums), counts)
+    by_row = sources.finish()
+    return summarise(by_row, by_row if undirected else targets.finish(), counts)
+
+
+def joined(parts: Iterable[Census], memory: int, *, undirected: bool) -> Census:
+    """The census of a matrix, from those of parts that share no entry."""
+    sources = NodeTally(memory if undirected else memory // 2)
+    targets = sources if undirected else NodeTally(memory // 2)
+    counts = Counts()
+    for part in parts:
+        sources.merge(part.rows, part.sums)
+        if not undirected:
+            targets.merge(part.cols, part.col_sums)
+        counts.nnz, counts.negative = (
+            counts.nnz + part.counts.nnz,
+            counts.negative + part.counts.negative,
+        )
+        counts.symmetry.merge(part.counts.symmetry)
+    by_row = sources.finish()
+    return summarise(by_row, by_row if undirected else targets.finish(), counts)
 
 
 def summarise(
     by_row: tuple[NodeTable, RowSums], by_column: tuple[NodeTable, RowSums], counts: Counts
 ) -> Census:
     (rows, sums), (cols, col_sums) = by_row, by_column
+    if rows is not cols and counts.symmetry.holds and np.array_equal(rows.ids, cols.ids):
+        np.maximum(rows.entries, cols.entries, out=rows.entries)
+        cols = rows
     totals = (side.degree + np.abs(side.diagonal) for side in (sums, col_sums))
     facts = Facts(
         row_ids=rows.ids,
@@ -75,7 +94,7 @@ def summarise(
         nnz=counts.nnz,
         longest_row=int(rows.entries.max(initial=0)),
     )
-    return Census(rows, cols, sums, counts, facts)
+    return Census(rows, cols, sums, col_sums, counts, facts)
 
 
 def census_peak(matrix: Matrix, *, undirected: bool) -> int:

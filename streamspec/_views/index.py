@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
 
 from streamspec._options import Options
 from streamspec._setting import Setting
@@ -11,6 +14,7 @@ from streamspec._spool.scratch import Scratch
 from streamspec._spool.sorter import Base
 from streamspec._spool.spool import Spool
 from streamspec._views.census import Census, take_census
+from streamspec._views.lens import Lens
 from streamspec._views.nodes import PEAK_BYTES_PER_NODE, NodeTable
 from streamspec._views.revision import Revision, revise
 from streamspec._views.tiles import Tiles
@@ -29,7 +33,7 @@ class Index:
         self._undirected, self._loops = setting.rule.undirected, not ignores_loops(setting.view)
         self._forget()
 
-    def census(self) -> tuple[Census, Revision, Drift]:
+    def census(self) -> tuple[Census, "Edition"]:
         """Of the spool's current cut."""
         if revised := self._revised():
             return revised
@@ -44,13 +48,13 @@ class Index:
             for name, column in {"ids": table.ids, "entries": table.entries, **vars(sums)}.items():
                 self._columns[name] = Scratch(column.dtype)
                 self._columns[name].append(column)
-        return census, Revision(), replace(self._drift)
+        return self._edition(census, Revision(), replace(self._drift))
 
-    def tiles(self, view: View, revision: Revision, pool: Executor, *, transpose: bool) -> Tiles:
+    def tiles(self, edition: "Edition", pool: Executor, *, transpose: bool) -> Tiles:
         if (transpose := transpose and not self._undirected) in self._tiles:
             return self._tiles[transpose]
-        rows, cols = view.rows, view.cols
-        if len(revision.gone) or len(revision.added):
+        rows, cols = edition.rows, edition.cols
+        if len(edition.revision.gone) or len(edition.revision.added):
             rows = cols = NodeTable(*(self._columns[name].whole() for name in ("ids", "entries")))
 
         def by_position(stored: Batch) -> Batch:
@@ -66,7 +70,7 @@ class Index:
         tiles.fill(map(by_position, entries), pool, mirror=self._undirected)
         return self._tiles.setdefault(transpose, tiles)
 
-    def _revised(self) -> tuple[Census, Revision, Drift] | None:
+    def _revised(self) -> tuple[Census, "Edition"] | None:
         drift = replace(self._drift)
         if not self._base or not self._columns:
             return None
@@ -77,7 +81,12 @@ class Index:
             return None
         columns = {name: file.whole() for name, file in self._columns.items()}
         revised = revise(columns, self._counts, changes)
-        return revised and (*revised, drift)
+        return revised and self._edition(*revised, drift)
+
+    def _edition(
+        self, census: Census, revision: Revision, drift: Drift
+    ) -> tuple[Census, "Edition"]:
+        return census, Edition(self, self._spool.entries, census.rows, census.cols, revision, drift)
 
     def _entries(self, drift: Drift | None) -> Iterator[Batch]:
         return (self._base or self._spool).entries(drift)
@@ -89,3 +98,36 @@ class Index:
         """The base's node table, on disk."""
         self._tiles: dict[bool, Tiles] = {}
         """By whether they are transposed."""
+
+
+@dataclass(frozen=True)
+class Edition:
+    """The index as it stands for one cut."""
+
+    index: Index
+    entries: Callable[[], Iterator[Batch]]
+    rows: NodeTable
+    cols: NodeTable
+    revision: Revision
+    drift: Drift
+
+    @property
+    def nbytes(self) -> int:
+        """Beside the node tables."""
+        return self.revision.nbytes
+
+    def lens(self, view: View, pool: Executor, *, transpose: bool) -> Lens:
+        """The view may have more nodes, if the spool is one shard of several."""
+        rows = self._positions(self.rows, view.rows)
+        same = self.cols is self.rows and view.cols is view.rows
+        cols = rows if same else self._positions(self.cols, view.cols)
+        tiles = self.index.tiles(self, pool, transpose=transpose)
+        return Lens(tiles, view, self.revision, (cols, rows) if transpose else (rows, cols))
+
+    def _positions(self, own: NodeTable, whole: NodeTable) -> NDArray[np.int32]:
+        revised = self.revision.positions
+        if len(own) == len(whole):
+            return revised
+        # The last is for the nodes of the base that lay beyond all that are left.
+        positions = np.append(whole.positions(own.ids), np.int32(len(whole)))
+        return positions[revised] if len(revised) else positions

@@ -14,12 +14,17 @@ from streamspec._views.tiles import ROW_MASK, Keys, Tile, Tiles
 from streamspec._views.view import View
 from streamspec.contracts import Batch, kernel
 
+Positions = tuple[NDArray[np.int32], NDArray[np.int32]]
+"""Where the rows and the columns of the tiles lie in the view. Empty if in the same places."""
+
 
 class Lens:
-    def __init__(self, tiles: Tiles, view: View, revision: Revision) -> None:
-        self._tiles, self._view, self._revision = tiles, view, revision
+    def __init__(self, tiles: Tiles, view: View, revision: Revision, positions: Positions) -> None:
+        self._tiles, self._view, self._revision, self._positions = tiles, view, revision, positions
         self._scales = np.empty(0) if view.scales is None else view.scales
-        self._first_rows = revision.first_from(tiles.first_rows)
+        self._first_rows: NDArray[np.integer] = tiles.first_rows
+        if len(positions[0]):
+            self._first_rows = np.append(0, positions[0][tiles.first_rows[1:]])
         self._added = view.transform(revision.added)
 
     def strips(self) -> list[Iterator[Batch]]:
@@ -34,9 +39,7 @@ class Lens:
         gone = gone[_in_strip(gone & ROW_MASK, self._tiles.first_rows, strip)]
         out = np.empty(length, np.int32), np.empty(length, np.int32), np.empty(length)
         for tile in self._tiles.strip(strip):
-            count = _expand(
-                tile, gone, self._revision.positions, self._scales, self._view.sign, out
-            )
+            count = _expand(tile, gone, self._positions, self._scales, self._view.sign, out)
             yield Batch(*out)[:count]
 
     def _rest(self, strip: int) -> Iterator[Batch]:
@@ -56,7 +59,7 @@ def _in_strip(
 def _expand(
     tile: Tile,
     gone: Keys,
-    positions: NDArray[np.int32],
+    positions: Positions,
     scales: NDArray[np.float64],
     sign: float,
     out: tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]],
@@ -68,9 +71,9 @@ def _expand(
     count = _without(keys, stored, gone) if len(gone) else len(keys)
     for i in range(count):
         rows[i], cols[i] = keys[i] & ROW_MASK, keys[i] >> 32
-    if len(positions):
-        for i in range(count):
-            rows[i], cols[i] = positions[np.uint32(rows[i])], positions[np.uint32(cols[i])]
+    for side, moved in (rows, positions[0]), (cols, positions[1]):
+        for i in range(count if len(moved) else 0):
+            side[i] = moved[np.uint32(side[i])]
     if len(stored):
         for i in range(count):
             weights[i] = sign * stored[i]

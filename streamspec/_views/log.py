@@ -13,14 +13,14 @@ from streamspec._setting import Setting
 from streamspec._spool.entries import Drift
 from streamspec._spool.replay import Replay
 from streamspec._spool.scratch import Files
-from streamspec._spool.spool import Spool, WindowSpool
+from streamspec._spool.spool import Spool, make_spool
 from streamspec._views import unindexed
-from streamspec._views.census import take_census
+from streamspec._views.census import Census, take_census
 from streamspec._views.facts import Facts, describe, unnamed
 from streamspec._views.index import Index
 from streamspec._views.nodes import PEAK_BYTES_PER_NODE
-from streamspec._views.scans import ReplayScan, Scan, SpoolScan, StreamScan
-from streamspec._views.surveys import RowSurvey
+from streamspec._views.scans import ReplayPasses, Scan, SpoolPasses, StreamPasses
+from streamspec._views.surveys import survey_of
 from streamspec._views.view import View
 from streamspec._views.watch import Watch
 from streamspec.contracts import Batch, Layout, Matrix, Source
@@ -44,10 +44,8 @@ class Log:
         if options.no_spool:
             tick = partial(report, "")
             self._store = Replay(source, setting.rule, self._memory, options.max_passes, tick)
-        elif self._windowed:
-            self._store = WindowSpool(setting.rule, self._memory, files)
         else:
-            self._store = Spool(setting.rule, self._memory, files, staged=self._staged)
+            self._store = make_spool(setting.rule, self._memory, files, options.schedule)
         # The spool sorts rows itself. There, their order only spares later epochs a scan.
         follows_rows = not (self._staged or setting.rule.undirected)
         self._row_order = options.order == "row" and (options.no_spool or follows_rows)
@@ -112,12 +110,10 @@ class Log:
         undirected = setting.rule.undirected
         if isinstance(store, Spool):
             self._index = self._index or Index(store, setting, options, self._counted)
-            census, revision, drift = self._index.census()
-            view = View(setting.view, census, undirected=undirected)
-            matrix = replace(
-                self._describe(census.facts, drift), entries_once=True, scales=view.scales
-            )
-            return SpoolScan(store, view, matrix, (self._index, revision), options, pool)
+            census, edition = self._index.census()
+            view, matrix = self._indexed(census, edition.drift)
+            passes = SpoolPasses(edition, view, options, pool)
+            return Scan(matrix, passes, view.nbytes + edition.nbytes, indexed=True)
         entries = self._counted(store.entries(drift := Drift()), "finding the nodes of")
         census = take_census(entries, options.budget.state, undirected=undirected)
         view, facts = View(setting.view, census, undirected=undirected), census.facts
@@ -125,24 +121,23 @@ class Log:
         nnz = facts.nnz if store.compacts else None
         facts = replace(facts, roundoff=roundoff, nnz=nnz, has_rows=self._row_order)
         matrix = replace(self._describe(facts, drift), scales=view.scales)
-        return ReplayScan(store, view, matrix, self._memory)
+        return Scan(matrix, ReplayPasses(store, view, self._memory), view.nbytes, indexed=True)
 
     def row_scan(self) -> Scan | None:
-        view, rule, store = self._setting.view, self._setting.rule, self._store
+        view, store = self._setting.view, self._store
         facts, drift, table = self._row_facts, Drift(), 0
         if isinstance(store, Spool):
-            stored = unindexed.spooled_rows(store, rule, self._memory, drift)
-            scale = partial(unindexed.scale_columns_on_disk, stored, self._memory)
-            facts = facts or self._survey(stored())
+            stored, stream = unindexed.spooled_view(store, self._setting, self._memory, drift)
+            facts = facts or survey_of(self._counted(stored(), "surveying"), self._memory).facts()
         elif facts is None:
             return None
         else:
             if view.startswith("normalized"):
                 table = (len(facts.row_ids) + 1) * PEAK_BYTES_PER_NODE
-            stored = unindexed.replayed_rows(store, rule)
+            stored = unindexed.replayed_rows(store, self._setting.rule)
             scale = partial(unindexed.scale_columns_by_table, stored, table)
-        stream = unindexed.view_of_rows(stored, view, scale)
-        return StreamScan(stream, self._describe(facts, drift), table)
+            stream = unindexed.view_of_rows(stored, view, scale)
+        return Scan(self._describe(facts, drift), StreamPasses(stream), table)
 
     def update_scan(self) -> Scan | None:
         store, setting = self._store, self._setting
@@ -153,7 +148,7 @@ class Log:
             stored = store.entries() if isinstance(store, Spool) else (b for b, _ in store.parts())
             return (unindexed.view_of_updates(b, setting.view, setting.rule) for b in stored)
 
-        return StreamScan(stream, self._describe(survey.facts(), Drift()))
+        return Scan(self._describe(survey.facts(), Drift()), StreamPasses(stream, has_rows=False))
 
     def watched_scan(self) -> Scan | None:
         """A scan that reads nothing until a pass is asked of it."""
@@ -185,11 +180,10 @@ class Log:
             self._watched = True
         return self.watch
 
-    def _survey(self, stored: Iterator[Batch]) -> Facts:
-        survey = RowSurvey(self._memory)
-        for rows in self._counted(stored, "surveying"):
-            survey.add(rows)
-        return survey.facts()
+    def _indexed(self, census: Census, drift: Drift) -> tuple[View, Matrix]:
+        view = View(self._setting.view, census, undirected=self._setting.rule.undirected)
+        matrix = self._describe(census.facts, drift)
+        return view, replace(matrix, entries_once=True, scales=view.scales)
 
     def _describe(self, facts: Facts, drift: Drift) -> Matrix:
         view, declared = self._setting.view, self._setting.declared

@@ -33,6 +33,16 @@ class Symmetry:
             self._bits.add(batch)
             _add_skew(self._skew, batch.src, batch.dst, batch.weight)
 
+    def merge(self, other: "Symmetry") -> None:
+        self.norm, self._exponents = (
+            math.hypot(self.norm, other.norm),
+            self._exponents + other._exponents,
+        )
+        self._least_diagonal = min(self._least_diagonal, other._least_diagonal)
+        terms = *self._skew, *other._skew
+        self._skew = np.array([total := math.fsum(terms), math.fsum([*terms, -total])])
+        self._bits.merge(other._bits)
+
     @property
     def holds(self) -> bool:
         if self._bits.forward == self._bits.backward:
@@ -55,7 +65,13 @@ class Distinct:
 
     def add(self, ids: NDArray[np.uint64]) -> None:
         threshold = np.uint64(2**64 - 1) if self.exact else self._hashes[-1]
-        if len(new := _hashes_up_to(ids, threshold)):
+        self._take(_hashes_up_to(ids, threshold))
+
+    def merge(self, other: "Distinct") -> None:
+        self._take(other._hashes)
+
+    def _take(self, new: NDArray[np.uint64]) -> None:
+        if len(new):
             merged = np.sort(np.concatenate([self._hashes, np.sort(new)]), kind="stable")
             first = np.append(True, merged[1:] != merged[:-1])
             self.repeated = self.repeated or not first.all()

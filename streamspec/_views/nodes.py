@@ -24,6 +24,9 @@ class NodeTable:
         """How many entries each node's row has."""
         self._slots = _index(ids, len(ids))
 
+    def __reduce__(self) -> tuple[type, tuple[NDArray[np.uint64], NDArray[np.int32]]]:
+        return NodeTable, (self.ids, self.entries)
+
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -58,18 +61,27 @@ class NodeTally:
     def add(
         self, ids: NDArray[np.uint64], weight: NDArray[np.float64], loop: NDArray[np.bool_]
     ) -> None:
+        positions = self._admit(ids)
+        _add_to_sums(self._degree, self._diagonal, self._entries, positions, weight, loop)
+
+    def merge(self, table: NodeTable, sums: RowSums) -> None:
+        positions = self._admit(table.ids)
+        self._degree[positions] += sums.degree
+        self._diagonal[positions] += sums.diagonal
+        self._entries[positions] += table.entries
+
+    def _admit(self, ids: NDArray[np.uint64]) -> NDArray[np.int32]:
         positions, done = np.empty(len(ids), np.int32), 0
         while True:
             found, self._count = _locate(
                 self._slots, self._ids, self._count, True, ids[done:], positions[done:]
             )
             if (done := done + found) == len(ids):
-                break
+                return positions
             if self._count == len(self._ids):
                 self._grow()
             else:
                 self._slots = _index(self._ids[: self._count], len(self._ids), hashed=True)
-        _add_to_sums(self._degree, self._diagonal, self._entries, positions, weight, loop)
 
     def finish(self) -> tuple[NodeTable, RowSums]:
         """Positions follow the ids in ascending order."""

@@ -33,12 +33,6 @@ class Revision:
         # The added entries are held by id, and by position in both directions.
         return self.gone.nbytes + self.positions.nbytes + 56 * len(self.added)
 
-    def first_from(self, first_rows: NDArray[np.int64]) -> NDArray[np.integer]:
-        """Where the base's strips begin now."""
-        if not len(self.positions):
-            return first_rows
-        return np.append(0, self.positions[first_rows[1:]])
-
 
 def revise(
     columns: dict[str, NDArray[Any]], counts: Counts, changes: Changes

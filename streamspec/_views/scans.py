@@ -1,8 +1,9 @@
 """One pass over a view, in the layouts that the folds ask for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from itertools import repeat
 
 from streamspec._errors import InputError
@@ -11,26 +12,40 @@ from streamspec._spool.entries import PLAIN_SUM
 from streamspec._spool.replay import Replay
 from streamspec._spool.slice import Slice
 from streamspec._spool.sorter import block_length
-from streamspec._spool.spool import Spool
-from streamspec._views.index import Index
+from streamspec._views.index import Edition
 from streamspec._views.lens import Lens
-from streamspec._views.revision import Revision
+from streamspec._views.passes import Piece, Subscribed, run_pass
 from streamspec._views.rows import whole_rows
 from streamspec._views.sampled import RowFile, rows_wanted
-from streamspec._views.unindexed import Stream, sorted_rows
+from streamspec._views.unindexed import Sort, Stream, sorted_rows
 from streamspec._views.view import View, transposed
 from streamspec.contracts import Batch, Fold, Layout, Matrix
 
-Piece = Iterable[tuple[Layout, Batch]]
-"""Part of a pass, for one thread. Pieces with the same tile layout share no row."""
+
+class Passes(ABC):
+    @abstractmethod
+    def run(
+        self, subscribed: Subscribed, pool: Executor, threads: int, check: Callable[[], None]
+    ) -> dict[str, Exception]:
+        """Feed the folds, and return the errors of those that raised. `check` may end the pass."""
 
 
-class Scan(ABC):
+@dataclass(frozen=True)
+class Scan:
     matrix: Matrix
-    indexed = True
-    """Whether it has a node table, and so the tile layouts."""
-    nbytes: int
+    passes: Passes
+    nbytes: int = 0
     """What it holds for the whole epoch."""
+    indexed: bool = False
+    """Whether it has a node table, and so the tile layouts."""
+
+
+class LocalPasses(Passes):
+    def run(
+        self, subscribed: Subscribed, pool: Executor, threads: int, check: Callable[[], None]
+    ) -> dict[str, Exception]:
+        folds = [fold for some in subscribed.values() for fold in some]
+        return run_pass(self.pieces_for(folds), subscribed, pool, threads, check)
 
     @abstractmethod
     def pieces(self, layouts: Collection[Layout]) -> list[Piece]: ...
@@ -39,21 +54,18 @@ class Scan(ABC):
         return self.pieces([layout for layout in Layout if any(f.layout is layout for f in folds)])
 
 
-class SpoolScan(Scan):
+class SpoolPasses(LocalPasses):
     """Each layout is written to disk when a pass first needs it, and serves the whole epoch."""
 
     def __init__(
         self,
-        spool: Spool,
+        edition: Edition,
         view: View,
-        matrix: Matrix,
-        index: tuple[Index, Revision],
         options: Options,
         pool: Executor,
+        sort: Sort = sorted_rows,
     ) -> None:
-        self._index, self._revision = index
-        self.matrix, self.nbytes = matrix, view.nbytes + self._revision.nbytes
-        self._spool, self._view, self._pool = spool, view, pool
+        self._edition, self._view, self._pool, self._sort = edition, view, pool, sort
         self._memory, self._threads = options.budget.sorting, options.thread_count
         self._lenses: dict[Layout, Lens] = {}
         self._rows: Stream | None = None
@@ -71,24 +83,22 @@ class SpoolScan(Scan):
 
     def _parts(self, layout: Layout) -> list[Iterator[Batch]]:
         view = self._view
-        updates = view.apply(self._spool.entries(), block_length(self._memory))
+        updates = view.apply(self._edition.entries(), block_length(self._memory))
         if layout is Layout.UPDATES:
             return [map(view.by_id, updates)]
         if layout is Layout.ROWS:
-            self._rows = self._rows or sorted_rows(map(view.by_id, updates), self._memory)
+            self._rows = self._rows or self._sort(map(view.by_id, updates), self._memory)
             return [self._rows()]
         if layout not in self._lenses:
             transpose = layout is Layout.TRANSPOSED_TILES
-            tiles = self._index.tiles(view, self._revision, self._pool, transpose=transpose)
-            self._lenses[layout] = Lens(tiles, view, self._revision)
+            self._lenses[layout] = self._edition.lens(view, self._pool, transpose=transpose)
         return self._lenses[layout].strips()
 
 
-class ReplayScan(Scan):
+class ReplayPasses(LocalPasses):
     """One replay of the source serves all layouts."""
 
-    def __init__(self, replay: Replay, view: View, matrix: Matrix, memory: int) -> None:
-        self.matrix, self.nbytes = matrix, view.nbytes
+    def __init__(self, replay: Replay, view: View, memory: int) -> None:
         self._replay, self._view, self._memory = replay, view, memory
 
     def pieces(self, layouts: Collection[Layout]) -> list[Piece]:
@@ -114,16 +124,14 @@ class ReplayScan(Scan):
         yield from zip(repeat(Layout.ROWS), whole_rows(zip(rows.entries(), repeat(0))))
 
 
-class StreamScan(Scan):
+class StreamPasses(LocalPasses):
     """One stream of ids serves as both UPDATES and, if the matrix `has_rows`, ROWS."""
 
-    indexed = False
-
-    def __init__(self, stream: Stream, matrix: Matrix, nbytes: int = 0) -> None:
-        self._stream, self.matrix, self.nbytes = stream, matrix, nbytes
+    def __init__(self, stream: Stream, *, has_rows: bool = True) -> None:
+        self._stream, self._has_rows = stream, has_rows
 
     def pieces(self, layouts: Collection[Layout]) -> list[Piece]:
-        served = {Layout.UPDATES, Layout.ROWS} if self.matrix.has_rows else {Layout.UPDATES}
+        served = {Layout.UPDATES, Layout.ROWS} if self._has_rows else {Layout.UPDATES}
         if not served.issuperset(layouts):
             raise TypeError("tiles need an `indexed` operator, and ROWS a matrix that `has_rows`")
         return [((layout, batch) for batch in self._stream() if len(batch) for layout in layouts)]

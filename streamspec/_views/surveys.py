@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -36,6 +37,19 @@ class RowSurvey:
         self._cols.add(rows.dst)
         self._symmetry.add(rows)
 
+    def merged(self, other: "RowSurvey") -> "RowSurvey":
+        """Takes in a survey of other rows."""
+        self._rows, self._nnz = self._rows + other._rows, self._nnz + other._nnz
+        self._longest, self._signed = (
+            max(self._longest, other._longest),
+            self._signed or other._signed,
+        )
+        self._largest_degree = max(self._largest_degree, other._largest_degree)
+        self._discs = min(self._discs[0], other._discs[0]), max(self._discs[1], other._discs[1])
+        self._cols.merge(other._cols)
+        self._symmetry.merge(other._symmetry)
+        return self
+
     def facts(self) -> Facts:
         symmetric = self._symmetry.holds
         return Facts(
@@ -51,6 +65,13 @@ class RowSurvey:
             longest_row=self._longest,
             counted=symmetric or self._cols.exact,
         )
+
+
+def survey_of(stored: Iterable[Batch], memory: int) -> RowSurvey:
+    survey = RowSurvey(memory)
+    for rows in stored:
+        survey.add(rows)
+    return survey
 
 
 class RowOrderSurvey:

@@ -1,10 +1,11 @@
 """Views as streams of ids, in memory that does not follow the number of nodes."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
+from streamspec._setting import Setting
 from streamspec._spool.entries import PLAIN_SUM, Drift, Rule
 from streamspec._spool.replay import Replay
 from streamspec._spool.sorter import Sorter
@@ -16,6 +17,8 @@ from streamspec.contracts import Batch
 
 Stream = Callable[[], Iterator[Batch]]
 """Each call starts a pass."""
+Sort = Callable[[Iterable[Batch], int], Stream]
+"""As `sorted_rows`."""
 
 
 def sorted_rows(updates: Iterable[Batch], memory: int) -> Stream:
@@ -23,13 +26,22 @@ def sorted_rows(updates: Iterable[Batch], memory: int) -> Stream:
     sorter = Sorter(PLAIN_SUM, memory // 2)  # The other half is for what feeds it.
     for batch in updates:
         sorter.add(batch)
-    return lambda: local.whole_rows((batch, 0) for batch in sorter.entries())
+    return rows_of(sorter)
 
 
-def spooled_rows(spool: Spool, rule: Rule, memory: int, drift: Drift) -> Stream:
-    if rule.undirected:
-        return sorted_rows(map(mirrored, spool.entries(drift)), memory)
-    return lambda: local.whole_rows((batch, 0) for batch in spool.entries(drift))
+def rows_of(sorter: Sorter | Spool, drift: Drift | None = None) -> Stream:
+    return lambda: local.whole_rows((batch, 0) for batch in sorter.entries(drift))
+
+
+def spooled_view(
+    spool: Spool, setting: Setting, memory: int, drift: Drift, sort: Sort = sorted_rows
+) -> tuple[Stream, Stream]:
+    """The rows of A, and those of the view."""
+    stored = rows_of(spool, drift)
+    if setting.rule.undirected:
+        stored = sort(map(mirrored, spool.entries(drift)), memory)
+    scale = partial(scale_columns_on_disk, stored, memory, sort)
+    return stored, view_of_rows(stored, setting.view, scale)
 
 
 def replayed_rows(replay: Replay, rule: Rule) -> Stream:
@@ -49,10 +61,10 @@ def view_of_rows(stored: Stream, view: str, column_scaled: Callable[[], Stream])
     return stored
 
 
-def scale_columns_on_disk(stored: Stream, memory: int) -> Stream:
+def scale_columns_on_disk(stored: Stream, memory: int, sort: Sort) -> Stream:
     """A is symmetric, so scaling its rows and sorting the transpose scales its columns."""
     scaled = (local.scaled_by_row(local.plus_degrees(rows)) for rows in stored())
-    return sorted_rows(map(transposed, scaled), memory)
+    return sort(map(transposed, scaled), memory)
 
 
 def scale_columns_by_table(stored: Stream, memory: int) -> Stream:

@@ -6,6 +6,7 @@ normalized-adjacency    D^-½ A D^-½, without loops
 normalized-laplacian    I - D^-½ A D^-½, with a zero row for a node of degree 0
 """
 
+import copy
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -18,6 +19,7 @@ class View:
     def __init__(self, name: str, census: Census, *, undirected: bool) -> None:
         self.rows, self.cols = census.rows, census.cols
         self._undirected = undirected
+        self._own_diagonal = 0, len(self.rows)
         self._laplacian, self._loopless = name.endswith("laplacian"), ignores_loops(name)
         self._normalized = name.startswith("normalized")
         self.sign = -1.0 if self._laplacian else 1.0
@@ -33,6 +35,15 @@ class View:
         tables = self.rows.nbytes + (0 if self.cols is self.rows else self.cols.nbytes)
         return tables + self._weights.nbytes
 
+    def share(self, number: int, count: int) -> "View":
+        """For one of `count` parts of A, which between them give the `diagonal` once."""
+        part = copy.copy(self)
+        part._own_diagonal = (
+            len(self.rows) * number // count,
+            len(self.rows) * (number + 1) // count,
+        )
+        return part
+
     def apply(self, stored: Iterable[Batch], block: int) -> Iterator[Batch]:
         """Updates by position that sum to the view, from updates by id that sum to A."""
         yield from map(self.transform, stored)
@@ -40,6 +51,7 @@ class View:
 
     def diagonal(self, start: int, end: int, block: int) -> Iterator[Batch]:
         """What a Laplacian has in these rows beyond the transformed entries of A."""
+        start, end = max(start, self._own_diagonal[0]), min(end, self._own_diagonal[1])
         for at in range(start, end, block) if self._laplacian else ():
             linked = (np.flatnonzero(self._weights[at : min(at + block, end)]) + at).astype(
                 np.int32

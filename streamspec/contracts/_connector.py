@@ -126,6 +126,17 @@ class Source(ABC):
         coordinator also calls it for every pass, from its own thread and maybe at the same time.
         """
 
+    def read_share(self, start: Mapping[int, int], number: int, count: int) -> Iterator[Chunk]:
+        """As `read` without an end, for one of `count` workers. Each partition goes to one."""
+        return self.read(start) if number == 0 else iter(())
+
+    def read_piece(self, number: int, count: int) -> Iterator[Batch] | None:
+        """One of `count` consecutive parts of a finite log whose offsets count updates.
+
+        None if the log cannot be divided so. If a piece raises InputError, `read` is used instead.
+        """
+        return None
+
     def describe(self) -> Description:
         """Called once `read` has yielded its first update, or has ended without any."""
         return Description()

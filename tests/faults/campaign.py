@@ -132,7 +132,7 @@ class Campaign:
 
     def delete_records_during_a_replay(self):
         self._feed_a_stage()
-        trap = Trap("streamspec._engine.epochs.run_pass", call=2, action="stop")
+        trap = Trap("streamspec._views.scans.run_pass", call=2, action="stop")
         job = Job("estimate", self._feed, "--no-spool", "--method", "lanczos", trap=trap)
         eventually(lambda: job.stopped)
         trim(self._broker, self._feed, -1)

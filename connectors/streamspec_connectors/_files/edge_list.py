@@ -80,6 +80,10 @@ class EdgeList(Format):
         id_columns = self.roles.index("src"), self.roles.index("dst")
         self._oddities = Oddities(id_columns, rows, self._dialect.separator, messages)
 
+    @property
+    def divisible(self) -> bool:
+        return self._promised is None
+
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
         return self._decode(text, line, more_follows=True)
 

@@ -8,10 +8,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from streamspec.contracts import Chunk, InputError, ReadOptions
+from streamspec.contracts import Batch, Chunk, InputError, ReadOptions
 from streamspec_connectors._files.archive import sole_member
 from streamspec_connectors._files.blocks import COMPLETE, Block, Position, cut_blocks
 from streamspec_connectors._files.detect import detect_format, detect_stream
+from streamspec_connectors._files.division import lines_of_piece
 from streamspec_connectors._files.fingerprint import KnownFile, another_file, saved_part
 from streamspec_connectors._files.format import Format, StreamFormat
 from streamspec_connectors._files.head import Head, read_head
@@ -56,6 +57,11 @@ class FileSource(TextSource, KnownFile):
                     raise
                 # This part was sound when it was first read, so the file has changed since.
                 raise range_gone(self._location, first, last) from error
+
+    def read_piece(self, number: int, count: int) -> Iterator[Batch] | None:
+        if not (self._log and isinstance(self.format, Format) and self.format.divisible):
+            return None
+        return self._piece(number, count)
 
     def lag(self, position: Mapping[int, int]) -> int | None:
         return self._log.offsets_beyond(position.get(0, 0)) if self._log else None
@@ -117,6 +123,23 @@ class FileSource(TextSource, KnownFile):
             if not (following := log.stretch_after(stretch, offset)):
                 raise Moved
             stretch = following
+
+    def _piece(self, number: int, count: int) -> Iterator[Batch]:
+        location = self._location
+        try:
+            with self._path.open("rb") as file:
+                start, pieces = lines_of_piece(file, number, count, self._options, self._messages)
+                if start:  # Its lines are numbered from there.
+                    self._messages.location = f"{location} after byte {start}"
+                blocks = cut_blocks(pieces, Position(), self._options, self._messages, COMPLETE)
+                for part in self._decode(blocks, 0, first_file=not start, whole=False):
+                    if not isinstance(part, Batch):
+                        raise self._messages.error("a piece holds more than updates")
+                    yield part
+        except OSError as error:
+            raise InputError(self._messages.cannot_read(error)) from None
+        finally:
+            self._messages.location = location
 
     def _whole_file(self) -> Parts:
         if self.format is None:

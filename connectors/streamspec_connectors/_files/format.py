@@ -26,6 +26,11 @@ class Format(ABC):
     may_grow: bool = True
     """Whether lines stand alone: they may be appended or rejected, and a read may resume at any."""
 
+    @property
+    def divisible(self) -> bool:
+        """Whether parts of the file may be read apart, so that `check_end` is left out."""
+        return self.may_grow and self.description is not None
+
     @abstractmethod
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
         """Decode whole lines that start at number `line` and follow `offset` updates."""

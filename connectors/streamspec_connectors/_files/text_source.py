@@ -33,6 +33,7 @@ class TextSource(Source):
         *,
         first_file: bool = True,
         finished: bool = True,
+        whole: bool = True,
     ) -> Parts:
         """`passed` is told each offset that is reached, and where a read could go on from it."""
         if not isinstance(self.format, Format):
@@ -70,5 +71,5 @@ class TextSource(Source):
                 line += whole_lines
         if held and finished:
             yield from parts(form.decode_last(held, line, offset), held, None)
-        if first_file:
+        if first_file and whole:
             form.check_end(offset)

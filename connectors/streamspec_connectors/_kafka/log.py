@@ -1,7 +1,7 @@
 """One topic as a log of raw records: ranges are checked, read through outages, or named as lost."""
 
 import time
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 
 import numpy as np
 
@@ -36,10 +36,16 @@ class TopicLog:
         oldest = self._oldest
         return sum(max(0, end - position.get(p, oldest.get(p, end))) for p, end in stable.items())
 
-    def read(self, start: Offsets, end: Offsets | None = None) -> Generator[Records, None, None]:
+    def read(
+        self,
+        start: Offsets,
+        end: Offsets | None = None,
+        wanted: Callable[[int], bool] = lambda partition: True,
+    ) -> Generator[Records, None, None]:
         """As `Source.read`. Without `end`, even an empty partition is reported once."""
         patience = self._topic.patience
         at, last = patience.retry(lambda: self._ranges(start, end))
+        at = {partition: offset for partition, offset in at.items() if wanted(partition)}
         for partition, offset in at.items():
             if end is None and partition not in start and offset == last[partition]:
                 none, column = np.empty(0, np.int64), column_of([])

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from importlib.util import find_spec
@@ -20,6 +20,7 @@ from streamspec.contracts import (
 from streamspec_connectors._kafka.decoder import Decoder, chunks_of
 from streamspec_connectors._kafka.fetcher import Fetcher, RequestFetcher
 from streamspec_connectors._kafka.log import TopicLog
+from streamspec_connectors._kafka.records import Records
 from streamspec_connectors._kafka.topic import Topic
 from streamspec_connectors._kafka.url import TopicUrl
 
@@ -96,9 +97,15 @@ class KafkaSource(Source):
     def read(
         self, start: Mapping[int, int], end: Mapping[int, int] | None = None
     ) -> Iterator[Chunk]:
+        return self._chunks(self._log.read(start, end))
+
+    def read_share(self, start: Mapping[int, int], number: int, count: int) -> Iterator[Chunk]:
+        return self._chunks(self._log.read(start, None, lambda each: each % count == number))
+
+    def _chunks(self, reading: Generator[Records, None, None]) -> Iterator[Chunk]:
         self._check_policy()
         room = self._options.memory // 8
-        with closing(self._log.read(start, end)) as reading:
+        with closing(reading):
             for records in reading:
                 self._note_partitions(before=self._partitions)
                 if (at := records.start) == records.end:

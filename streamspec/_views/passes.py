@@ -1,33 +1,35 @@
 """One scan, shared by the folds of all operators."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, wait
 
-from streamspec._engine.actors import Shutdown
-from streamspec._views.scans import Piece, Scan
-from streamspec.contracts import Fold
+from streamspec.contracts import Batch, Fold, Layout
 
+Piece = Iterable[tuple[Layout, Batch]]
+"""Part of a pass, for one thread. Pieces with the same tile layout share no row."""
+Subscribed = Mapping[str, Sequence[Fold]]
+"""By the name of their operator."""
 Lane = list[tuple[str, Fold]]
 """The folds that one thread feeds, each with the name of its operator."""
 
 
 def run_pass(
-    scan: Scan,
-    subscribed: Mapping[str, Sequence[Fold]],
+    parts: Iterable[Piece],
+    subscribed: Subscribed,
     pool: Executor,
     threads: int,
-    shutdown: Shutdown,
+    check: Callable[[], None],
 ) -> dict[str, Exception]:
     """Feed the folds, and return the errors of those that raised. An error of the scan escapes."""
     errors: dict[str, Exception] = {}
     originals = [(name, fold) for name, folds in subscribed.items() for fold in folds]
-    pieces: deque[Piece] = deque(scan.pieces_for([fold for _, fold in originals]))
+    pieces = deque(parts)
 
     def feed(lane: Lane) -> None:
         while piece := _take(pieces):
             for layout, batch in piece:
-                shutdown.check()
+                check()
                 for name, fold in lane:
                     if fold.layout is layout and name not in errors:
                         try:

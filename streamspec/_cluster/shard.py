@@ -1,0 +1,167 @@
+"""One worker's part of a job: a Dask actor that holds its share of the spool."""
+
+import logging
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+from distributed import secede
+
+from streamspec._clocks.events import Arrival, Epoch
+from streamspec._cluster.exchange import Exchange, Packet
+from streamspec._cluster.parcel import Parcel
+from streamspec._errors import StreamspecError
+from streamspec._options import Options
+from streamspec._plugins import open_source
+from streamspec._recompute import Excerpt
+from streamspec._setting import Setting
+from streamspec._spool.cut import Cut
+from streamspec._spool.entries import Drift
+from streamspec._spool.fingerprint import Fingerprint
+from streamspec._spool.scratch import Files
+from streamspec._spool.spool import make_spool
+from streamspec._views import unindexed
+from streamspec._views.census import Census
+from streamspec._views.index import Edition, Index
+from streamspec._views.scans import Passes, SpoolPasses, StreamPasses
+from streamspec._views.surveys import RowSurvey, survey_of
+from streamspec._views.view import View
+from streamspec.contracts import Source
+
+T = TypeVar("T")
+Warnings = list[tuple[int, str]]
+_SHARDS: WeakValueDictionary[tuple[str, int], "Shard"] = WeakValueDictionary()
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a worker needs to open the source."""
+
+    location: object
+    options: Options
+    cut: Cut | None
+    """For an epoch that is computed again."""
+    snapshot: Any = None
+
+
+class Shard:
+    def __init__(self, team: str, number: int, threads: int, origin: Origin) -> None:
+        self.number, self._origin = number, origin
+        self.options = replace(origin.options, threads=origin.options.threads or threads)
+        self.exchange = Exchange(number, self.options.budget.sorting)
+        self._pool = ThreadPoolExecutor(self.options.thread_count, "streamspec-scan")
+        self._edition: Edition | None = None
+        self._passes: Passes | None = None
+        _SHARDS[team, number] = self
+
+    @cached_property
+    def source(self) -> Source:
+        source = open_source(self._origin.location, self.options)
+        if self._origin.snapshot is not None:
+            source.restore(self._origin.snapshot)
+        return Excerpt(source, self._origin.cut) if self._origin.cut else source
+
+    @property
+    def has_begun(self) -> bool:
+        return self.exchange.store is not None
+
+    def receive(self, packet: Packet) -> None:
+        """What other workers call."""
+        self.exchange.receive(packet)
+
+    def begin(self, setting: Setting) -> None:
+        options, self._setting = self.options, setting
+        self._spool = make_spool(setting.rule, options.budget.sorting, Files(), options.schedule)
+        self._index = Index(self._spool, setting, options, lambda batches, activity: batches)
+        self.exchange.store = self._spool.add
+
+    def store(self, arrival: Arrival, directions: Fingerprint | None = None) -> None:
+        batch = arrival.chunk.batch
+        self.exchange.spool(batch, arrival.panes, undirected=self._setting.rule.undirected)
+        if directions and self._setting.may_double:
+            directions.add(batch)
+
+    def pin(self, epoch: Epoch, expired: int | None) -> None:
+        self._edition = self._passes = None
+        if expired is not None:
+            self._spool.expire(expired)
+        self._spool.pin(epoch.end, epoch.cut.cleared, lambda batch: None)
+
+    def take_census(self) -> tuple[Census, Drift]:
+        census, self._edition = self._index.census()
+        return census, self._edition.drift
+
+    def show_indexed(self, view: View) -> None:
+        assert self._edition is not None
+        view, sort = view.share(self.number, len(self.exchange.peers)), self.exchange.sorted_rows
+        self._passes = SpoolPasses(self._edition, view, self.options, self._pool, sort)
+
+    def survey_rows(self) -> tuple[RowSurvey, Drift]:
+        self._edition = self._passes = None
+        memory, drift = self.options.budget.sorting, Drift()
+        stored, view = unindexed.spooled_view(
+            self._spool, self._setting, memory, drift, self.exchange.sorted_rows
+        )
+        self._passes = StreamPasses(view)
+        return survey_of(stored(), memory), drift
+
+    def run_pass(self, sent: Mapping[str, Parcel]) -> dict[str, Parcel | Exception]:
+        assert self._passes is not None
+        try:
+            subscribed = {name: parcel.open() for name, parcel in sent.items()}
+        except (ImportError, AttributeError) as error:
+            raise StreamspecError(
+                f"A worker cannot load {' or '.join(sent)}: {error}. Install the same plugins on "
+                "every worker."
+            ) from error
+        threads = self.options.thread_count
+        errors = self._passes.run(subscribed, self._pool, threads, self.exchange.check)
+        return {name: errors.get(name) or Parcel.of(subscribed[name], sent[name]) for name in sent}
+
+    def abandon(self) -> None:
+        self.exchange.abandoned.set()
+        if source := vars(self).pop("source", None):
+            # Closing wakes a read that waits for a broker, and may take a while itself.
+            threading.Thread(target=source.close, daemon=True).start()
+
+    __del__ = abandon
+
+
+def abandon(team: str) -> None:
+    for (name, _), shard in list(_SHARDS.items()):
+        if name == team:
+            shard.abandon()
+
+
+def take_step(
+    team: str, number: int, peers: Sequence[Any], step: Callable[[Shard], T]
+) -> tuple[T, Warnings]:
+    """The Dask task. It returns what the step logged too, for the coordinator to show."""
+    with suppress(KeyError):
+        secede()  # Steps wait for each other, so they must not wait for a free thread.
+    shard, relay = _SHARDS[team, number], _Relay()
+    shard.exchange.peers = peers
+    logging.getLogger("streamspec").addHandler(relay)
+    try:
+        result = step(shard)
+        shard.exchange.flush()
+        return result, relay.warnings
+    finally:
+        logging.getLogger("streamspec").removeHandler(relay)
+        shard.exchange.peers = ()  # A handle that stayed would keep its shard alive for ever.
+
+
+class _Relay(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.warnings: Warnings = []
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self._thread:
+            self.warnings.append((record.levelno, record.getMessage()))

@@ -59,6 +59,6 @@ def _summary(found: Sparsifier, to: str) -> str:
     return (
         f"Wrote {found.kept:,} entries of the {found.rows:,} × {found.cols:,} {found.matrix} "
         f"matrix to {to}.\n"
-        f"Numerical sparsity: {found.numerical_sparsity:.4g}\n"
+        f"Numerical sparsity: {found.numerical_sparsity:,.1f}\n"
         f"Relative spectral error: {found.error:.3g}{bound if found.error_bound else ''}"
     )

@@ -152,6 +152,13 @@ def test_sampled_products_are_honest_on_a_dense_graph(view):
     assert sum(not holds(e, values) for e in found) <= misses_allowed(len(found))
 
 
+def test_the_default_fraction_is_small_on_a_dense_graph():
+    options = {"matrix": "normalized-adjacency", "method": "sampled-matvec", "tolerance": 0.15}
+    [found] = streamspec.estimate(DENSE, "density", **options)
+    assert found.status == "ok"
+    assert found.fraction_read < 0.15
+
+
 def test_the_fraction_is_what_was_read_from_disk(monkeypatch):
     read, counts = Scratch.read, []
 

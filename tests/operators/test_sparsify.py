@@ -55,6 +55,11 @@ def test_a_budget_is_filled_and_symmetry_is_kept():
     assert error_of(found, SYMMETRIC) <= found.error_bound
 
 
+def test_a_sample_that_is_worse_than_none_is_not_ok():
+    found = streamspec.sparsify(SQUARE, budget=5)
+    assert (found.status, error_of(found, SQUARE) > 1) == ("unconverged", True)
+
+
 def test_rows_share_a_budget_evenly():
     matrix = TALL.copy()
     matrix[:120, 2:] = 0

@@ -61,21 +61,52 @@ def _by_sampled_products(task: Task) -> Passes[Answer]:
         return replace((yield from by_exact_products(task, match_moments)), fraction_read=1.0)
 
     rows: Rows = yield Survey(task.matrix)
-    low, high = rows.bounds
-    centre, half = (low + high) / 2, max(MARGIN * (high - low) / 2, 1e-12 * max(-low, high))
-    most_steps = min(task.max_passes - 1, MOST_DEGREE // 2)
-    width = max(rows.inner[1] - rows.inner[0], NEGLIGIBLE * max(-low, high))
-    steps = int(np.clip(2 * half / (task.tolerance * width), 4, most_steps))
-    rate = rows.rate_for(asked or _MOST_BY_DEFAULT)
-    if asked is None:
-        rate = min(rate, max(_RATE_PER_STEP * steps / half**2, rows.rate_for(_LEAST_BY_DEFAULT)))
+    fractions = [asked] if asked else _default_fractions(task, rows)
+    steps = entries = 0
+    best: Density | None = None
+    for fraction in fractions:
+        left = task.max_passes - 1 - steps
+        if best and (best.excess <= 1 or left < steps):
+            break
+        density, chains = yield from _run_chains(task, rows, fraction, min(left, MOST_DEGREE // 2))
+        best = min(best or density, density, key=lambda found: found.excess)
+        steps, entries = steps + chains.steps, entries + chains.entries_read
+        del chains
 
+    assert best
+    read = entries / (steps * float(rows.lengths.sum()))
+    cure = "drop --method, or read more with sampled-matvec:FRACTION"
+    if steps == task.max_passes - 1:
+        cure = "raise --max-passes"
+    answer = best.judged(task, f"reading {read:.0%} of the entries", cure)
+    return replace(answer, fraction_read=read)
+
+
+def _interval(rows: Rows) -> tuple[float, float]:
+    """The centre and the half-width of what the recurrence maps to [-1, 1]."""
+    low, high = rows.bounds
+    return (low + high) / 2, max(MARGIN * (high - low) / 2, 1e-12 * max(-low, high))
+
+
+def _default_fractions(task: Task, rows: Rows) -> list[float]:
+    """The least that keeps the chains stable, and then the most, in case that is too noisy."""
+    _, half = _interval(rows)
+    width = max(rows.inner[1] - rows.inner[0], NEGLIGIBLE * max(map(abs, rows.bounds)))
+    steps = np.clip(2 * half / (task.tolerance * width), 4, MOST_DEGREE // 2)
+    least = max(rows.fraction(_RATE_PER_STEP * steps / half**2), _LEAST_BY_DEFAULT)
+    return [least, _MOST_BY_DEFAULT] if least < 0.8 * _MOST_BY_DEFAULT else [_MOST_BY_DEFAULT]
+
+
+def _run_chains(
+    task: Task, rows: Rows, fraction: float, most_steps: int
+) -> Passes[tuple[Density, Chains]]:
     probes = min(math.ceil(probes_wanted(task) / LANES) * LANES, _MOST_PROBES)
     while _bytes(task, probes) > task.memory and probes > LANES:
         probes -= LANES
+    (low, high), (centre, half) = rows.bounds, _interval(rows)
     chains = Chains(task.matrix, rows.diagonal, centre, half, probes, task.seed)
     best: Density | None = None
-    chances, due = rows.chances(rate), min(2, most_steps)
+    chances, due = rows.chances(rows.rate_for(fraction)), min(2, most_steps)
     while True:
         yield from chains.step(chances)
         if chains.steps < due:
@@ -99,13 +130,7 @@ def _by_sampled_products(task: Task) -> Passes[Answer]:
             break
         needed = 1.03 * density.truncation / max(1 - density.sampling, 0.1)
         due = min(math.ceil(chains.steps * np.clip(needed, 1.1, 1.5)), most_steps)
-
-    fraction = chains.entries_read / (chains.steps * float(rows.lengths.sum()))
-    cure = "drop --method, or read more with sampled-matvec:FRACTION"
-    if chains.steps == task.max_passes - 1:
-        cure = "raise --max-passes"
-    answer = best.judged(task, f"reading {fraction:.0%} of the entries", cure)
-    return replace(answer, fraction_read=fraction)
+    return best, chains
 
 
 def _bytes(task: Task, probes: int) -> int:

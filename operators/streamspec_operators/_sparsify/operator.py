@@ -120,7 +120,7 @@ class EntrySparsifier(Operator):
         found = enough or short
         assert found
         answer = Answer((found.low + found.high) / 2, found.low, found.high)
-        if enough or (not target and left):
+        if enough or (not target and left and found.high < 1):  # Else 0 would be nearer.
             return best, answer
         cure = "--max-passes" if found.budget < most or not left else "--memory"
         cure = "--budget" if found.budget == asked and left else cure

@@ -16,7 +16,7 @@ import psutil
 import streamspec
 from benchmarks.graphs import power_law_draws, write_edges
 from benchmarks.processes import table
-from streamspec._cluster.log import ClusterPasses
+from streamspec._cluster.log import ClusterScanner
 from tests.cluster.workers import running_cluster, spooled_bytes
 
 CLASSES = {
@@ -39,16 +39,16 @@ def timed(path, small, workers):
             client.run(hold_to, core, workers=[worker])
         options = {"cluster": client.scheduler.address, "tolerance": 0.001, "memory": "512MB"}
         streamspec.estimate(small, "logdet:1", **options)  # Loads the kernels.
-        run_pass, held = ClusterPasses.run, []
+        run_pass, held = ClusterScanner.run, []
 
         def watched(*arguments):
             errors = run_pass(*arguments)
             held[:] = client.run(spooled_bytes).values()
             return errors
 
-        ClusterPasses.run, start = watched, time.perf_counter()
+        ClusterScanner.run, start = watched, time.perf_counter()
         (estimate,) = streamspec.estimate(path, "logdet:1", **options)
-        ClusterPasses.run = run_pass
+        ClusterScanner.run = run_pass
         return (
             time.perf_counter() - start,
             [f"{size / 2**20:,.0f}" for size in held],
@@ -77,7 +77,7 @@ def loopback_megabytes():
 
 def moved(path, address, method):
     """Megabytes up to the end of the first pass, and the median of a further pass."""
-    (stat, view), run_pass, passes = CLASSES[method], ClusterPasses.run, []
+    (stat, view), run_pass, passes = CLASSES[method], ClusterScanner.run, []
 
     def repeated(self, subscribed, *rest):
         if not passes:  # The first lays the spool out, so empty twins take it beforehand.
@@ -87,11 +87,11 @@ def moved(path, address, method):
         passes[-1] += loopback_megabytes()
         return errors
 
-    ClusterPasses.run, before = repeated, loopback_megabytes()
+    ClusterScanner.run, before = repeated, loopback_megabytes()
     options = {"matrix": view, "method": method, "tolerance": 0.05, "cluster": address}
     with closing(streamspec.run(path, stat, until_end=True, **options)) as job:
         assert next(job).status != "failed"
-    ClusterPasses.run = run_pass
+    ClusterScanner.run = run_pass
     once = loopback_megabytes() - before - sum(passes) - passes[0]
     return f"{once:.0f} MB", f"{max(passes):.2f} MB", len(passes)
 

@@ -17,7 +17,7 @@ from streamspec._spool.scratch import Files
 from streamspec._views.census import Census, joined
 from streamspec._views.log import Log
 from streamspec._views.passes import Subscribed
-from streamspec._views.scans import Passes, Scan
+from streamspec._views.scans import Scan, Scanner
 from streamspec._views.surveys import RowSurvey
 from streamspec._views.view import View
 from streamspec.contracts import Fold, Layout, Matrix
@@ -62,17 +62,17 @@ class ClusterLog(Log):
             return self._indexed(census, reduce(Drift.merged, drifts))
 
         view, matrix = self._feed.prepare(Shard.take_census, join, independent=True)
-        passes = ClusterPasses(self._feed, partial(Shard.show_indexed, view=view))
-        return Scan(matrix, passes, view.nbytes, indexed=True)
+        scanner = ClusterScanner(self._feed, partial(Shard.show_indexed, view=view))
+        return Scan(matrix, scanner, view.nbytes, indexed=True)
 
     def row_scan(self) -> Scan | None:
         self._feed.forget_steps(keep=1)
         surveys, drifts = zip(*self._feed.prepare(Shard.survey_rows, list), strict=True)
         facts = reduce(RowSurvey.merged, surveys).facts()
-        return Scan(self._describe(facts, reduce(Drift.merged, drifts)), ClusterPasses(self._feed))
+        return Scan(self._describe(facts, reduce(Drift.merged, drifts)), ClusterScanner(self._feed))
 
 
-class ClusterPasses(Passes):
+class ClusterScanner(Scanner):
     def __init__(self, feed: Feed, first: Callable[[Shard], None] | None = None) -> None:
         """`first` waits for the first pass, since the planner may turn the scan down."""
         self._feed, self._first = feed, first

@@ -28,7 +28,7 @@ from streamspec._spool.spool import make_spool
 from streamspec._views import unindexed
 from streamspec._views.census import Census
 from streamspec._views.index import Edition, Index
-from streamspec._views.scans import Passes, SpoolPasses, StreamPasses
+from streamspec._views.scans import Scanner, SpoolScanner, StreamScanner
 from streamspec._views.surveys import RowSurvey, survey_of
 from streamspec._views.view import View
 from streamspec.contracts import Source
@@ -56,7 +56,7 @@ class Shard:
         self.exchange = Exchange(number, self.options.budget.sorting)
         self._pool = ThreadPoolExecutor(self.options.thread_count, "streamspec-scan")
         self._edition: Edition | None = None
-        self._passes: Passes | None = None
+        self._scanner: Scanner | None = None
         _SHARDS[team, number] = self
 
     @cached_property
@@ -87,7 +87,7 @@ class Shard:
             directions.add(batch)
 
     def pin(self, epoch: Epoch, expired: int | None) -> None:
-        self._edition = self._passes = None
+        self._edition = self._scanner = None
         if expired is not None:
             self._spool.expire(expired)
         self._spool.pin(epoch.end, epoch.cut.cleared, lambda batch: None)
@@ -99,19 +99,19 @@ class Shard:
     def show_indexed(self, view: View) -> None:
         assert self._edition is not None
         view, sort = view.share(self.number, len(self.exchange.peers)), self.exchange.sorted_rows
-        self._passes = SpoolPasses(self._edition, view, self.options, self._pool, sort)
+        self._scanner = SpoolScanner(self._edition, view, self.options, self._pool, sort)
 
     def survey_rows(self) -> tuple[RowSurvey, Drift]:
-        self._edition = self._passes = None
+        self._edition = self._scanner = None
         memory, drift = self.options.budget.sorting, Drift()
         stored, view = unindexed.spooled_view(
             self._spool, self._setting, memory, drift, self.exchange.sorted_rows
         )
-        self._passes = StreamPasses(view)
+        self._scanner = StreamScanner(view)
         return survey_of(stored(), memory), drift
 
     def run_pass(self, sent: Mapping[str, Parcel]) -> dict[str, Parcel | Exception]:
-        assert self._passes is not None
+        assert self._scanner is not None
         try:
             subscribed = {name: parcel.open() for name, parcel in sent.items()}
         except (ImportError, AttributeError) as error:
@@ -120,7 +120,7 @@ class Shard:
                 "every worker."
             ) from error
         threads = self.options.thread_count
-        errors = self._passes.run(subscribed, self._pool, threads, self.exchange.check)
+        errors = self._scanner.run(subscribed, self._pool, threads, self.exchange.check)
         return {name: errors.get(name) or Parcel.of(subscribed[name], sent[name]) for name in sent}
 
     def abandon(self) -> None:

@@ -148,7 +148,7 @@ class Epochs:
             self._report(f"{' and '.join(subscribed)}, pass {next(numbers)}")
             needy = self._kept.substitute(subscribed)
             return (
-                scan.passes.run(needy, self._pool, threads, self._shutdown.check) if needy else {}
+                scan.scanner.run(needy, self._pool, threads, self._shutdown.check) if needy else {}
             )
 
         outcomes = self._ensemble.solve({} if self._explain else tasks, share_scan)

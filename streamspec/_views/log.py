@@ -19,7 +19,7 @@ from streamspec._views.census import Census, take_census
 from streamspec._views.facts import Facts, describe, unnamed
 from streamspec._views.index import Index
 from streamspec._views.nodes import PEAK_BYTES_PER_NODE
-from streamspec._views.scans import ReplayPasses, Scan, SpoolPasses, StreamPasses
+from streamspec._views.scans import ReplayScanner, Scan, SpoolScanner, StreamScanner
 from streamspec._views.surveys import survey_of
 from streamspec._views.view import View
 from streamspec._views.watch import Watch
@@ -112,8 +112,8 @@ class Log:
             self._index = self._index or Index(store, setting, options, self._counted)
             census, edition = self._index.census()
             view, matrix = self._indexed(census, edition.drift)
-            passes = SpoolPasses(edition, view, options, pool)
-            return Scan(matrix, passes, view.nbytes + edition.nbytes, indexed=True)
+            scanner = SpoolScanner(edition, view, options, pool)
+            return Scan(matrix, scanner, view.nbytes + edition.nbytes, indexed=True)
         entries = self._counted(store.entries(drift := Drift()), "finding the nodes of")
         census = take_census(entries, options.budget.state, undirected=undirected)
         view, facts = View(setting.view, census, undirected=undirected), census.facts
@@ -121,7 +121,7 @@ class Log:
         nnz = facts.nnz if store.compacts else None
         facts = replace(facts, roundoff=roundoff, nnz=nnz, has_rows=self._row_order)
         matrix = replace(self._describe(facts, drift), scales=view.scales)
-        return Scan(matrix, ReplayPasses(store, view, self._memory), view.nbytes, indexed=True)
+        return Scan(matrix, ReplayScanner(store, view, self._memory), view.nbytes, indexed=True)
 
     def row_scan(self) -> Scan | None:
         view, store = self._setting.view, self._store
@@ -137,7 +137,7 @@ class Log:
             stored = unindexed.replayed_rows(store, self._setting.rule)
             scale = partial(unindexed.scale_columns_by_table, stored, table)
             stream = unindexed.view_of_rows(stored, view, scale)
-        return Scan(self._describe(facts, drift), StreamPasses(stream), table)
+        return Scan(self._describe(facts, drift), StreamScanner(stream), table)
 
     def update_scan(self) -> Scan | None:
         store, setting = self._store, self._setting
@@ -148,7 +148,7 @@ class Log:
             stored = store.entries() if isinstance(store, Spool) else (b for b, _ in store.parts())
             return (unindexed.view_of_updates(b, setting.view, setting.rule) for b in stored)
 
-        return Scan(self._describe(survey.facts(), Drift()), StreamPasses(stream, has_rows=False))
+        return Scan(self._describe(survey.facts(), Drift()), StreamScanner(stream, has_rows=False))
 
     def watched_scan(self) -> Scan | None:
         """A scan that reads nothing until a pass is asked of it."""

@@ -22,7 +22,7 @@ from streamspec._views.view import View, transposed
 from streamspec.contracts import Batch, Fold, Layout, Matrix
 
 
-class Passes(ABC):
+class Scanner(ABC):
     @abstractmethod
     def run(
         self, subscribed: Subscribed, pool: Executor, threads: int, check: Callable[[], None]
@@ -33,14 +33,14 @@ class Passes(ABC):
 @dataclass(frozen=True)
 class Scan:
     matrix: Matrix
-    passes: Passes
+    scanner: Scanner
     nbytes: int = 0
     """What it holds for the whole epoch."""
     indexed: bool = False
     """Whether it has a node table, and so the tile layouts."""
 
 
-class LocalPasses(Passes):
+class LocalScanner(Scanner):
     def run(
         self, subscribed: Subscribed, pool: Executor, threads: int, check: Callable[[], None]
     ) -> dict[str, Exception]:
@@ -54,7 +54,7 @@ class LocalPasses(Passes):
         return self.pieces([layout for layout in Layout if any(f.layout is layout for f in folds)])
 
 
-class SpoolPasses(LocalPasses):
+class SpoolScanner(LocalScanner):
     """Each layout is written to disk when a pass first needs it, and serves the whole epoch."""
 
     def __init__(
@@ -95,7 +95,7 @@ class SpoolPasses(LocalPasses):
         return self._lenses[layout].strips()
 
 
-class ReplayPasses(LocalPasses):
+class ReplayScanner(LocalScanner):
     """One replay of the source serves all layouts."""
 
     def __init__(self, replay: Replay, view: View, memory: int) -> None:
@@ -124,7 +124,7 @@ class ReplayPasses(LocalPasses):
         yield from zip(repeat(Layout.ROWS), whole_rows(zip(rows.entries(), repeat(0))))
 
 
-class StreamPasses(LocalPasses):
+class StreamScanner(LocalScanner):
     """One stream of ids serves as both UPDATES and, if the matrix `has_rows`, ROWS."""
 
     def __init__(self, stream: Stream, *, has_rows: bool = True) -> None:

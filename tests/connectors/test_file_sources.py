@@ -63,6 +63,14 @@ def test_a_followed_file_may_grow_from_nothing_a_byte_at_a_time(open_file, tmp_p
     assert seen == sources_in(source.read({}, {0: 2})) == [10, 11]
 
 
+def test_a_followed_header_waits_for_rows_to_settle_the_unit_of_time(open_file, tmp_path, caplog):
+    source = open_file("src,dst,time,note\n", follow=True)
+    assert list(source.read({})) == list(source.read({})) == []
+    assert caplog.text.count("ignoring") == 1
+    append(tmp_path / "input.txt", b"1,2,1700000000000,a\n")
+    assert next(source.read({})).batch.time.tolist() == [1.7e9]
+
+
 def test_following_resumes_where_it_stopped_and_keeps_counting_lines(open_file, tmp_path):
     text = b"src dst\n" + b"".join(b"%d 1234567890\n" % i for i in range(1000))
     source, path = open_file(text, follow=True), tmp_path / "input.txt"

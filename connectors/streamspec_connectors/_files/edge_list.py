@@ -28,6 +28,8 @@ class EdgeList(Format):
     roles: tuple[str, ...]
     roles_are_named: bool
     """False if only their positions speak for the roles."""
+    has_rows: bool
+    """False if the sample was only a header."""
 
     def __init__(self, head: Head, options: ReadOptions, messages: Messages) -> None:
         self._messages = messages
@@ -58,7 +60,7 @@ class EdgeList(Format):
                 self.first_line = 1  # So that an update which passes for a comment gets a warning.
             if not roles and not self._konect and options.format is None:
                 self._look_for_size_line(rows, head.is_whole_file)
-        self.roles_are_named = bool(roles)
+        self.roles_are_named, self.has_rows = bool(roles), bool(rows)
         self.roles = roles or header.roles_by_position(self._top, len(top), rows, messages)
         if not (roles or self._header):
             check_positions(self._top, rows, messages, commas=self._dialect.separator == ord(","))

@@ -13,6 +13,7 @@ from streamspec_connectors._files.archive import sole_member
 from streamspec_connectors._files.blocks import COMPLETE, Block, Position, cut_blocks
 from streamspec_connectors._files.detect import detect_format, detect_stream
 from streamspec_connectors._files.division import lines_of_piece
+from streamspec_connectors._files.edge_list import EdgeList
 from streamspec_connectors._files.fingerprint import KnownFile, another_file, saved_part
 from streamspec_connectors._files.format import Format, StreamFormat
 from streamspec_connectors._files.head import Head, read_head
@@ -82,7 +83,7 @@ class FileSource(TextSource, KnownFile):
         self.growing = self._options.follow
         if not self._log.restore(saved):
             raise another_file(self._messages)
-        if snapshot.get("head") not in (None, self._head.snapshot()):
+        if snapshot.get("head") and (not self.format or snapshot["head"] != self._head.snapshot()):
             self._head = Head.restored(snapshot["head"])
             self.format = detect_format(self._head, self._options, self._messages)
 
@@ -157,8 +158,13 @@ class FileSource(TextSource, KnownFile):
                 self.format, self._log, self.growing = stream, None, False
                 return
             head = read_head(self._blocks(content), live=False)
-        self.format = form = detect_format(head, options, messages)
+        if head.lines and head.lines == self._head.lines:
+            return
+        form = detect_format(head, options, messages)
         self._head = Head.restored(head.snapshot())  # Without its blocks.
+        if self.growing and isinstance(form, EdgeList) and not form.has_rows:
+            return  # The first rows settle how numbers and times are written.
+        self.format = form
         if form and not form.may_grow:
             self._log, self.growing = None, False
 

@@ -22,13 +22,14 @@ def chunks_in_range(
         if end is not None and end <= start:
             return
         for part in parts:
-            chunk = moved(part if isinstance(part, Chunk) else Chunk(part, 0, len(part)), offset)
-            first, last = max(offset, start), chunk.end if end is None else min(chunk.end, end)
+            after = offset + size_of(part)
+            chunk = moved(part, offset) if isinstance(part, Chunk) else Chunk(part, offset, after)
+            first, last = max(offset, start), after if end is None else min(after, end)
             if first < last:
                 yield clipped(chunk, first, last)
             if last == end:
                 return
-            offset = chunk.end
+            offset = after
     if offset < (wanted := start if end is None else end):
         raise range_gone(name, offset, wanted)
 
@@ -72,6 +73,8 @@ def moved(chunk: Chunk, start: int) -> Chunk:
 
 
 def clipped(chunk: Chunk, start: int, end: int) -> Chunk:
+    if (start, end) == (chunk.start, chunk.end):
+        return chunk
     part, offsets = slice(start - chunk.start, end - chunk.start), chunk.offsets
     if offsets is not None:
         part = slice(*np.searchsorted(offsets, [start, end]))

@@ -14,6 +14,7 @@ from streamspec_connectors._files.marks import Mark, Marks
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, piece_size
 
+_WITNESS_BYTES = 1024
 _CUT_IN_TWO = "the file was copied and truncated before the line was finished"
 
 
@@ -115,9 +116,13 @@ class LineLog:
 
 def _pieces(file: OpenFile, start: int, fingerprint: Fingerprint, size: int) -> Pieces:
     """Stopping at the fingerprint's length lets a read end even if the writer is the faster."""
+    place = max(fingerprint.length - _WITNESS_BYTES, 0)
+    witness = file.at(place, fingerprint.length - place)  # Cheaper to check than the fingerprint.
+    if not fingerprint.fits(file):
+        raise Moved
     while start < fingerprint.length:
         piece = file.at(start, min(size, fingerprint.length - start))
-        if not piece or not fingerprint.fits(file):
+        if not piece or file.at(place, len(witness)) != witness:
             raise Moved
         start += len(piece)
         yield piece

@@ -19,8 +19,7 @@ PARTS = "lanczos", "text", "fresh", "kafka", "scale", "start"
 
 def road_edges(path):
     with lzma.open(path, "rt") as lines:
-        arcs = np.loadtxt(lines, np.int64, comments=("c", "p"), usecols=(1, 2))
-    return np.unique(arcs[arcs[:, 0] < arcs[:, 1]], axis=0).T
+        return np.loadtxt(lines, np.int64, skiprows=1).T - 1
 
 
 def main():

@@ -3,6 +3,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
+import streamspec
 from streamspec.contracts import InputError, node_ids
 
 NOON = datetime(2024, 1, 31, 12, 30, 5, tzinfo=UTC)
@@ -144,3 +145,9 @@ def test_a_title_gets_a_warning_and_updates_are_never_taken_for_one(read_file, c
         read_file("1 2\n1 2 3\n2 3 4\n")
     with pytest.raises(InputError, match="line 3"):
         read_file("a,b\nb,c\nTotal edges\n")
+
+
+def test_a_json_weight_that_first_appears_late_counts(tmp_path):
+    lines = ['{"from": 1, "to": 2}\n'] * 100 + ['{"from": 1, "to": 2, "Rating": 5}\n']
+    (path := tmp_path / "edges.jsonl").write_text("".join(lines))
+    assert streamspec.estimate(path, "schatten:2", matrix="raw")[0].value == pytest.approx(105)

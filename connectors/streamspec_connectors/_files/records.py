@@ -9,7 +9,7 @@ from streamspec_connectors._files.header import unnamed_times
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
 from streamspec_connectors._formats.change_events import is_change
-from streamspec_connectors._formats.column_names import ROLES, known_roles
+from streamspec_connectors._formats.column_names import ROLES, known_roles, spellings_of
 from streamspec_connectors._formats.field_map import FieldMap, pick
 from streamspec_connectors._formats.record_shapes import NAMES, Names, is_row
 from streamspec_connectors._formats.record_values import decode_values
@@ -68,6 +68,9 @@ class RecordLayout:
             role: tuple(dict.fromkeys([found.get(role, usual[0]), *usual]))
             for role, usual in NAMES.items()
         }
+        if "weight" not in found:  # Records beyond the sample may yet have one.
+            later = (key for key in spellings_of("weight") if key not in keys)
+            self.names = {**self.names, "weight": tuple(later)}
         if ignored := [key for key in keys if key not in found.values()]:
             messages.warn(f"ignoring the keys {shown(', '.join(ignored))}")
         return {found[role]: role for role in ROLES if role in found}

@@ -28,6 +28,10 @@ def known_roles(names: Sequence[str]) -> list[str]:
     return roles
 
 
+def spellings_of(role: str) -> list[str]:
+    return [form for name in _NAMES[role].split() for form in (name, name.title(), name.upper())]
+
+
 def _key(name: str) -> str:
     without_unit = re.sub(r"(?<=\w) *[(\[][^(\[]*[)\]]$", "", name.lower())
     return re.sub(r"[\W_]", "", without_unit).removesuffix("id")

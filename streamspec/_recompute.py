@@ -1,8 +1,9 @@
 """Computes published records again, from the part of the source that their `cut` names."""
 
 import json
+import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,12 @@ from typing import Any
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
 from streamspec._options import Options
+from streamspec._setting import listed_stats
 from streamspec._spool.cut import Cut
 from streamspec.contracts import Chunk, Description, Source
 
+log = logging.getLogger("streamspec")
+_SIZES = ("rows", "cols", "nnz")
 _PLACE = ("epoch", "cut", "window_start", "window_end", "rejected", "late", "early")
 
 
@@ -24,6 +28,20 @@ class Published:
     place: Mapping[str, Any]
     """The fields that say where in the stream it lay."""
     options: Options
+    sizes: Mapping[str, int | None]
+
+    def compared(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+        """Offsets alone cannot tell a log from the one that has replaced it."""
+        warned = False
+        for estimate in estimates:
+            pairs = ((was, getattr(estimate, name)) for name, was in self.sizes.items())
+            if not warned and any(None not in pair and pair[0] != pair[1] for pair in pairs):
+                warned = True
+                log.warning(
+                    "This is not the matrix of the record: its size differs. Give the options as "
+                    "the job had them, and all files of a rotated log, oldest first."
+                )
+            yield estimate
 
 
 def published(records: object, options: Options) -> Published:
@@ -32,11 +50,12 @@ def published(records: object, options: Options) -> Published:
         *_, last = all_records = list(_mappings(records))
         epoch = [r for r in all_records if (r["job"], r["epoch"]) == (last["job"], last["epoch"])]
         cut = Cut.of_record(last["cut"], last["window_start"], last["window_end"])
-        asked = [record["stat"] for record in epoch]  # `change` is of many epochs, not of a cut.
+        asked = listed_stats(options.stats or [record["stat"] for record in epoch])
         methods = {record["method"] for record in epoch}
         options = replace(
             options,
-            stats=options.stats or [each for each in asked if each != "change"] or ["density"],
+            # `change` is of many epochs, not of a cut.
+            stats=[each for each in asked if each != "change"] or ["density"],
             method=last["method"]
             if options.method == "auto" and len(methods) == 1 and not options.stats
             else options.method,
@@ -51,7 +70,8 @@ def published(records: object, options: Options) -> Published:
         raise InputError(
             "--recompute takes output records: a line of JSON, or a file of such lines."
         ) from None
-    return Published(cut, {name: last[name] for name in _PLACE if name in last}, options)
+    place = {name: last[name] for name in _PLACE if name in last}
+    return Published(cut, place, options, {name: last.get(name) for name in _SIZES})
 
 
 class Excerpt(Source):

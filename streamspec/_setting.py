@@ -44,7 +44,7 @@ def settle(options: Options, description: Description, source_name: str) -> Sett
         declared = int(options.nodes), int(options.nodes)
     elif declared is not None and view != "raw":
         declared = max(declared), max(declared)
-    asked = _listed(options.stats or default_stats(view))
+    asked = listed_stats(options.stats or default_stats(view))
     return Setting(
         options.job or source_name,
         view,
@@ -58,11 +58,11 @@ def settle(options: Options, description: Description, source_name: str) -> Sett
 
 def estimated_stats(stats: Any, method: str) -> tuple[Stat, ...]:
     """`change` is no operator's work. It is computed from other statistics."""
-    needed = (Change.needs if stat == "change" else [stat] for stat in _listed(stats))
+    needed = (Change.needs if stat == "change" else [stat] for stat in listed_stats(stats))
     return parse_stats([stat for some in needed for stat in some], method)
 
 
-def _listed(stats: Any) -> list[Any]:
+def listed_stats(stats: Any) -> list[Any]:
     listed = [stats] if isinstance(stats, str) or callable(stats) else list(stats)
     # A callable object, such as a polynomial, need not be hashable.
     return [stat for at, stat in enumerate(listed) if stat not in listed[:at]]

@@ -39,6 +39,8 @@ def load_config(context: typer.Context, path: str | None) -> str | None:
         values = [_word(each) for each in (value if isinstance(value, list) else [value])]
         repeats = parameter.multiple or parameter.nargs == -1
         defaults[parameter.name] = values if repeats else ",".join(values)
+    if "state" in defaults and context.command.name != "run":
+        defaults.pop("dead_letters", None)  # They are the job's, which writes each just once.
     context.default_map = defaults
     return path
 

@@ -11,5 +11,6 @@ def make_clock(options: Options, *, growing: bool) -> Clock:
     if not schedule.period:
         return Clock(growing=growing)
     if schedule.timed:
-        return TimeClock(schedule, live=not options.until_end, lenient=options.lenient)
+        live, resumable = not options.until_end, options.state is not None
+        return TimeClock(schedule, live=live, lenient=options.lenient, resumable=resumable)
     return CountClock(schedule)

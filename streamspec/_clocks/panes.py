@@ -68,9 +68,9 @@ class Panes:
     def count(self, start: int) -> int:
         return int(self._between(start)[:, _UPDATES].sum())
 
-    def spans(self, end: int | None = None) -> dict[int, Span]:
-        """By partition, of all panes before `end`."""
-        rows = _merged(self._between(None, end), as_pane=0).tolist()
+    def spans(self, end: int | None = None, *, start: int | None = None) -> dict[int, Span]:
+        """By partition, of all panes in [start, end)."""
+        rows = _merged(self._between(start, end), as_pane=0).tolist()
         return {
             row[_PARTITION]: Span(*(row[i] for i in (_START, _END, _UPDATES, _SKIP)))
             for row in rows

@@ -28,7 +28,7 @@ class PeriodicClock(Clock):
         """The end of an epoch that was published before its time, because the input ended."""
 
     def end(self) -> Iterator[Event]:
-        last = self._panes.last()
+        last = self._panes.last(self._horizon())
         if last is None and not self.tally.epochs:
             yield from super().end()
         elif last is not None:
@@ -54,6 +54,10 @@ class PeriodicClock(Clock):
     def _ends_complete(self) -> bool:
         """Whether no further update could belong to the epoch that holds the last one."""
         return False
+
+    def _horizon(self) -> int | None:
+        """The panes from this one on go on waiting when the input ends."""
+        return None
 
     def _cut(self, end: int) -> Cut:
         raise NotImplementedError

@@ -3,6 +3,7 @@
 import copy
 import json
 import logging
+import time
 from collections.abc import Container, Iterator
 from typing import Any, Self
 
@@ -31,9 +32,9 @@ _END_OF_TIME = 2**62
 class TimeClock(PeriodicClock):
     """An update that comes after an epoch of its own counts in the later ones that cover it."""
 
-    def __init__(self, schedule: Schedule, *, live: bool, lenient: bool) -> None:
+    def __init__(self, schedule: Schedule, *, live: bool, lenient: bool, resumable: bool) -> None:
         super().__init__(schedule)
-        self._live, self._lenient = live, lenient
+        self._live, self._lenient, self._resumable = live, lenient, resumable
         self._watermark = Watermark(schedule)
         self._warned_of_late = self._warned_of_early = False
 
@@ -51,7 +52,8 @@ class TimeClock(PeriodicClock):
     def read_again(
         self, source: Source, partitions: Container[int], *, compacted: bool
     ) -> Iterator[Arrival]:
-        needed = Cut(self._panes.spans(), self._oldest_needed, _END_OF_TIME)
+        since = self._oldest_needed
+        needed = Cut(self._panes.spans(start=since), since, _END_OF_TIME)
         for chunk in needed.only(partitions).read(source, compacted=compacted):
             yield Arrival(chunk, panes_of(_ticks(chunk), self._period, self._window))
 
@@ -78,7 +80,20 @@ class TimeClock(PeriodicClock):
 
     @property
     def _oldest_needed(self) -> int | None:
-        return None if self._window is None else self._panes.first(None)
+        """The start of the next window. The log may hold rejected updates before it."""
+        if self._window is None or self._closed is None:
+            return None
+        return self._closed + self._period - self._window
+
+    def _horizon(self) -> int | None:
+        """An epoch far in the future would make all late that the next run reads."""
+        if not self._resumable or (first := self._panes.first(None)) is None:
+            return None
+        reach = max(int(time.time() * 1000), first if self._closed is None else self._closed)
+        leap = self._watermark.leap
+        while (last := self._panes.last(reach + leap)) is not None and last > reach:
+            reach = last
+        return reach + leap
 
     def _admit(self, chunk: Chunk) -> Iterator[Event]:
         if not (dated := is_date(seconds := event_times(chunk))).all():
@@ -91,9 +106,7 @@ class TimeClock(PeriodicClock):
         self._watermark.note(chunk.partition, ticks := _ticks(chunk))
         if self._closed is not None and (late := ticks < self._closed).any():
             self.tally.late += int(late.sum())
-            next_start = (
-                -np.inf if self._window is None else self._closed + self._period - self._window
-            )
+            next_start = -np.inf if self._oldest_needed is None else self._oldest_needed
             if (lost := late & (ticks < next_start)).any():
                 self.tally.too_late += int(lost.sum())
                 yield _refusal(part_of(chunk, lost), _TOO_LATE)
@@ -111,8 +124,8 @@ class TimeClock(PeriodicClock):
         return Cut(self._panes.spans(end), since, end, self._cleared(end / 1000))
 
     def _early(self) -> int:
-        far = self._watermark.newest + self._watermark.leap
-        count = self._panes.count(int(far)) if self._live and np.isfinite(far) else 0
+        far = self._watermark.newest + self._watermark.leap if self._live else self._horizon()
+        count = self._panes.count(int(far)) if far is not None and np.isfinite(far) else 0
         if count and not self._warned_of_early:
             log.warning("%d updates lie far ahead of the rest, and wait for their time.", count)
         self._warned_of_early = bool(count)
@@ -144,9 +157,9 @@ def _refusal(chunk: Chunk, cause: str) -> Refusal:
 
     def letters() -> Iterator[Rejected]:
         columns = offsets_of(chunk), batch.src, batch.dst, batch.weight, event_times(chunk)
-        for offset, src, dst, weight, time in zip(*(c.tolist() for c in columns), strict=True):
+        for offset, src, dst, weight, when in zip(*(c.tolist() for c in columns), strict=True):
             update = {"src": src, "dst": dst, "weight": weight}
-            update |= {"time": time} if np.isfinite(time) else {}
+            update |= {"time": when} if np.isfinite(when) else {}
             yield Rejected(offset, cause, json.dumps(update).encode())
 
     return Refusal(chunk.partition, len(batch), letters())

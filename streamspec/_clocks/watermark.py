@@ -35,7 +35,8 @@ class Watermark:
         self._partitions: dict[int, _Partition] = {}
         self.newest = -np.inf
         """The latest time that has been believed."""
-        self._live = False
+        self._delay = np.inf
+        """How far event time was behind the wall clock when updates last came."""
 
     def note(self, number: int, times: NDArray[np.int64]) -> None:
         partition = self._partitions.setdefault(number, _Partition())
@@ -65,11 +66,11 @@ class Watermark:
         progress = self._progress(silent, now)
         if any(partition.recent for partition in fresh):
             sole = max(time for partition in fresh for time in partition.recent)
-            self._live = abs(now - (self.newest if np.isfinite(self.newest) else sole)) < _REAL_TIME
+            self._delay = now - (self.newest if np.isfinite(self.newest) else sole)
         if active := [time for number, time in progress.items() if number not in silent]:
             return min(active) - self._grace
-        if self._live:
-            self.newest = max(self.newest, now - self._patience)
+        if abs(self._delay) < _REAL_TIME:
+            self.newest = max(self.newest, now - max(self._delay, 0) - self._patience)
             return self.newest - self._grace
         # In a log that is out of order, the latest times need not be among the last.
         while np.isfinite(self.newest):
@@ -96,10 +97,8 @@ class Watermark:
             progress[number] = -np.inf if partition.vouched is None else partition.vouched
             for at, time in enumerate(recent := partition.recent):
                 claims.append((time, number, self._step))
-                if number in silent and at < len(recent) - 1:
-                    claims.append((min(recent[at:]), number, np.inf))
-                elif number in silent and time < now + _REAL_TIME:
-                    claims.append((time, number, self.leap))
+                if number in silent and (upheld := min(recent[at:])) < now + _REAL_TIME:
+                    claims.append((upheld, number, np.inf if at < len(recent) - 1 else self.leap))
         if sum(len(partition.recent) for partition in self._partitions.values()) < 2:
             return progress  # Nothing says whether the very first time is sound.
         self.newest = max(self.newest, min(claims)[0], *progress.values())

@@ -56,11 +56,14 @@ class CommittedDelivery(Delivery):
             self._commit([])  # The marks must be older than the first dead letter.
             return
         self.rejects.resume(self.checkpoint["letter_marks"])
+        marks = self.rejects.flush(position())
+        if marks.keys() - self.checkpoint["letter_marks"].keys():  # --dead-letters has changed.
+            self.checkpoint |= {"letter_marks": marks}
+            self.folder.write(self.checkpoint)
         if pending := [Estimate(**record) for record in self.checkpoint["pending"]]:
             for outlet in () if self.checkpoint.get("stored") else self.outlets:
-                outlet.ask(
-                    partial(_write_missing, pending, self.checkpoint["marks"].get(outlet.name))
-                )
+                mark = outlet.mark_among(self.checkpoint["marks"])
+                outlet.ask(partial(_write_missing, pending, mark))
             self._finish(pending)
 
     def publish(self, estimates: Sequence[Estimate]) -> None:

@@ -103,7 +103,7 @@ def run_job(
             stack.callback(close_source)  # This wakes a reader that waits for input.
             Mailbox[Mapping[int, int]](reader, shutdown, 1).post(position)
         stack.callback(shutdown.request)
-        yield from outbox.drain()
+        yield from before.compared(outbox.drain()) if before else outbox.drain()
     if shutdown.error:
         raise shutdown.error
 

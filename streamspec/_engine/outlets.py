@@ -2,8 +2,8 @@
 
 import queue
 import threading
-from collections.abc import Callable, Generator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Generator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import pykka
 
@@ -38,8 +38,22 @@ class Outlet:
         self.post(lambda sink: reply.set(call(sink)))
         return self._shutdown.result(reply, linger=True)
 
+    def mark_among(self, marks: Mapping[str, Any]) -> Any:
+        """Its own, though the brokers, settings or folder in its name may have changed since.
+
+        A sink can tell a mark that is not its own, and then reads from its start.
+        """
+        alike = (mark for name, mark in marks.items() if _gist(name) == _gist(self.name))
+        return marks.get(self.name, next(alike, None))
+
     def stop(self) -> None:
         self._writer.stop()
+
+
+def _gist(location: str) -> tuple[str, str]:
+    """The scheme, and the name of the topic or file."""
+    scheme, _, rest = location.partition("?")[0].rpartition("://")
+    return scheme, rest.rpartition("/")[2]
 
 
 class Outbox:

@@ -77,7 +77,7 @@ class Rejects:
             records = sink.written_since(self._mark)
             return Counter(_key(r) for r in records if r.get("job") == self._job and "data" in r)
 
-        if self._outlet and (mark := marks.get(self._outlet.name)) is not None:
+        if self._outlet and (mark := self._outlet.mark_among(marks)) is not None:
             self._mark = mark
             self._sent_before = self._outlet.ask(sent)
 

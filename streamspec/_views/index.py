@@ -72,7 +72,7 @@ class Index:
 
     def _revised(self) -> tuple[Census, "Edition"] | None:
         drift = replace(self._drift)
-        if not self._base or not self._columns:
+        if not (self._base and self._columns and self._columns["ids"].length):
             return None
         if (changes := self._spool.changes(self._base, drift)) is None:
             return None

@@ -149,3 +149,18 @@ def test_a_job_that_falls_behind_says_so(monkeypatch, caplog):
         source.partitions[0] += singly((0, 1, 1, time) for time in range(20, 65))
         assert [next(estimates).lag for _ in range(4)] == [45, 35, 25, 15]
     assert "--skip-to-newest" in caplog.text
+
+
+def test_two_times_beyond_the_wall_clock_make_nothing_late():
+    feed = Feed(window="10s")
+    feed.send(NOW + 1, NOW + 2, *[NOW + 365 * DAY] * 2, at=NOW + 2)
+    assert not feed.send(at=NOW + 2 + IDLE)
+    (epoch,) = feed.send(NOW + 8, NOW + 12, at=NOW + 12)
+    assert (epoch.cut.updates, epoch.late, epoch.early) == (3, 0, 2)
+
+
+def test_a_feed_that_runs_steadily_behind_the_wall_clock_may_pause():
+    feed, delay = Feed(window="10s"), 40
+    assert not feed.send(NOW + 1, NOW + 2, at=NOW + 2 + delay) + feed.send(at=NOW + 8 + delay)
+    assert not feed.send(NOW + 9, at=NOW + 9 + delay)
+    assert sizes(feed.send(at=NOW + 11 + IDLE + delay)) == [(NOW + 10, 3)]

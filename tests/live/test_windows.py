@@ -1,3 +1,4 @@
+import fcntl
 import json
 import random
 import tempfile
@@ -166,3 +167,33 @@ def test_a_record_is_computed_again_with_its_seed_and_one_file_of_options(tmp_pa
 
     (tmp_path / "job.toml").write_text('windw = "1s"')
     assert "'window'" in run("run", "--config", "job.toml", cwd=tmp_path, status=2).stderr
+
+
+def test_a_graph_whose_edges_were_all_deleted_takes_new_ones():
+    updates = [*((i, i + 1, 0, 0) for i in range(40)), (1, 2, 1, 11), (1, 3, 1, 21)]
+    estimates = streamspec.run(updates, **JOB, every="10s", weights="last")
+    assert_windows([e.to_dict() for e in estimates], timed_windows(updates, 10, None), "last")
+
+
+def test_a_one_off_estimate_leaves_the_dead_letters_of_the_job_alone(tmp_path):
+    (tmp_path / "log.txt").write_text("0 1 1 1\n1 2 1 2\njunk\n2 3 1 12\n")
+    (tmp_path / "job.toml").write_text(
+        'source = "log.txt"\nstat = ["logdet:1", "change"]\nwindow = "10s"\nuntil-end = true\n'
+        'state = "state"\ndead-letters = "dead.jsonl"\n'
+    )
+    *_, logdet, change = records(run("run", "--config", "job.toml", cwd=tmp_path).stdout)
+    options = "estimate", "--config", "job.toml", "--json"
+    with (tmp_path / "dead.jsonl").open() as letters:
+        fcntl.flock(letters, fcntl.LOCK_EX)  # As a running job does.
+        (again,) = records(run(*options, "--recompute", json.dumps(change), cwd=tmp_path).stdout)
+    assert (again["stat"], again["value"]) == ("logdet:1", pytest.approx(logdet["value"]))
+    assert "line 3" in run(*options, cwd=tmp_path, status=2).stderr
+    assert len(records((tmp_path / "dead.jsonl").read_text())) == 1
+
+
+def test_a_record_that_is_computed_from_other_updates_is_warned_of(caplog):
+    *_, last = streamspec.run(RecordLog(singly([(0, 1, 1, 1), (1, 2, 1, 2)])), **JOB, every=2)
+    streamspec.estimate(RecordLog(singly([(0, 1, 1, 1), (1, 2, 1, 2)])), recompute=last)
+    assert "not the matrix" not in caplog.text
+    streamspec.estimate(RecordLog(singly([(0, 1, 1, 1), (2, 3, 1, 2)])), recompute=last)
+    assert "not the matrix" in caplog.text

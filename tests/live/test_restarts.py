@@ -1,0 +1,81 @@
+"""Restarts after late and early updates, and with sinks that have changed."""
+
+import shutil
+from functools import partial
+
+import pytest
+
+import streamspec
+from streamspec._state.folder import StateFolder
+from tests.command import records
+from tests.live.feeds import RecordLog, assert_windows, singly, timed_windows
+from tests.live.test_state import UPDATES, publish
+
+YEAR_9000 = 221_845_392_000
+
+
+class BreakingLog(RecordLog):
+    def read(self, start, end=None):
+        yield from super().read(start, end)
+        raise streamspec.StreamspecError("broken")
+
+
+@pytest.mark.parametrize("window", [10, 15, 20])
+def test_a_spool_that_is_built_again_leaves_out_what_came_too_late(tmp_path, window):
+    job = partial(publish, tmp_path, window=f"{window}s")
+    log = singly([*UPDATES[:25], (7, 8, 9, 29 - window), *UPDATES[25:]])
+    first = job(2, RecordLog(log[:25]), until_end=False)
+    with pytest.raises(streamspec.StreamspecError, match="broken"):
+        job(source=BreakingLog(log[:29]))  # A checkpoint between two epochs.
+    shutil.rmtree(tmp_path / "spool")
+    found = first + job(source=RecordLog(log))
+    assert_windows(found, timed_windows(UPDATES, 10, window))
+    assert found[-1]["rejected"] == 1
+
+
+def test_a_time_in_the_future_does_not_make_the_next_run_late(tmp_path):
+    log = [*UPDATES[:10], (7, 8, 1, YEAR_9000), *UPDATES[10:]]
+    first = publish(tmp_path, source=RecordLog(singly(log[:31])), window="10s")
+    both = first + publish(tmp_path, source=RecordLog(singly(log)), window="10s")
+    assert_windows(both, timed_windows(UPDATES, 10, 10))
+    assert (both[-1]["late"], both[-1]["early"]) == (0, 1)
+
+
+def test_a_log_that_lies_in_the_future_is_published_whole(tmp_path):
+    updates = [(*update, YEAR_9000 + 1000 * time) for *update, time in UPDATES]
+    found = publish(tmp_path, source=RecordLog(singly(updates)), every="6000s")
+    assert_windows(found, timed_windows(updates, 6000, None))
+
+
+def die_before(monkeypatch, is_fatal):
+    write = StateFolder.write
+
+    def die(folder, checkpoint):
+        if is_fatal(checkpoint):
+            raise streamspec.StreamspecError("killed")
+        write(folder, checkpoint)
+
+    monkeypatch.setattr(StateFolder, "write", die)
+
+
+def test_a_sink_that_is_spelled_another_way_gets_nothing_twice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with monkeypatch.context() as patch:
+        die_before(patch, lambda saved: saved["clock"]["tally"]["epochs"] and not saved["pending"])
+        with pytest.raises(streamspec.StreamspecError, match="killed"):
+            publish("state", to="out.jsonl")
+    publish("state", to=tmp_path / "out.jsonl")
+    assert_windows(records((tmp_path / "out.jsonl").read_text()), timed_windows(UPDATES, 10, None))
+
+
+@pytest.mark.parametrize("before", [None, "dead.jsonl"], ids=["new", "spelled another way"])
+def test_dead_letters_come_once_if_their_option_has_changed(tmp_path, monkeypatch, before):
+    monkeypatch.chdir(tmp_path)
+    publish("state", source=RecordLog(singly(UPDATES[:5])), dead_letters=before)
+    source, letters = RecordLog([*singly(UPDATES), b"junk"]), tmp_path / "dead.jsonl"
+    with monkeypatch.context() as patch:
+        die_before(patch, lambda saved: saved["clock"]["tally"]["unreadable"])
+        with pytest.raises(streamspec.StreamspecError, match="killed"):
+            publish("state", source=source, dead_letters=before or letters)
+    publish("state", source=source, dead_letters=letters)
+    assert [letter["offset"] for letter in records(letters.read_text())] == [60]

@@ -11,6 +11,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
 
@@ -133,7 +134,7 @@ class Study:
         """Whether the interval holds the truth, the error, and the half-width."""
         values = self._spectrum(case)
         if stat == "triangles":
-            truth = triangles_of(matrix_of(self._data / case.file, "adjacency"))
+            truth = _triangles(self._data / case.file)
         else:
             truth = value_of(stat, values)
         scale = abs(truth)
@@ -152,7 +153,17 @@ class Study:
         if not path.exists():
             values = spectrum_of(matrix_of(self._data / case.file, case.view))
             _write(path, json.dumps(values.tolist()))
-        return np.array(json.loads(path.read_text()))
+        return _read_spectrum(path)
+
+
+@cache
+def _read_spectrum(path: Path) -> np.ndarray:
+    return np.array(json.loads(path.read_text()))
+
+
+@cache
+def _triangles(path: Path) -> float:
+    return triangles_of(matrix_of(path, "adjacency"))
 
 
 def _write(path: Path, text: str) -> None:

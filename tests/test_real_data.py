@@ -20,4 +20,4 @@ def test_lanczos_intervals_hold_the_exact_values_of_real_matrices(data):
             if result.status != "ok":
                 unconverged.add(result.job)
     assert len(missed) <= misses_allowed(len(truths)), missed
-    assert unconverged <= {"1138_bus", "bcsstk13"}
+    assert not unconverged

@@ -22,8 +22,11 @@ import streamspec
 from benchmarks import calibration_peers
 from benchmarks.calibration_cases import CASES, LOGDETS, Case, options_for
 from benchmarks.truth import matrix_of, spectrum_of, triangles_of, value_of
+from streamspec_operators._spectrum import SPECTRAL_STATS
 
-METHODS = {point.name: point for point in entry_points(group="streamspec.operators")}
+_OPERATORS = {point.name: point.load() for point in entry_points(group="streamspec.operators")}
+# The sparsifiers are operators too, but what they give is a matrix.
+METHODS = {name: kind for name, kind in _OPERATORS.items() if kind.stats & SPECTRAL_STATS}
 LEAST_IN_ALL, LEAST_IN_EACH, MOST_WIDTH = 0.94, 0.89, 4
 _PEER_SEEDS = 50
 _FORMAT = 1
@@ -65,7 +68,7 @@ class Study:
         self._data, self._folder, self._seeds = data, folder, seeds
 
     def of_method(self, method: str, cases: list[Case]) -> Iterator[Outcome]:
-        offered = METHODS[method].load().stats
+        offered = METHODS[method].stats
         for case in cases:
             names = {"function" if callable(s) else s.partition(":")[0] for s in case.stats}
             too_large = method == "exact" and case.view != "raw"

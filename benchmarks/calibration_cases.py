@@ -50,6 +50,8 @@ _SHORT_OF_MEMORY = [
 _SUMS = [
     Case(GRQC, NORMALIZED, ("logdet:1", "trace-inverse:1", "estrada")),
     Case(INTERNET, NORMALIZED, ("logdet:1",)),
+    # At a wider tolerance its exact low moments suffice, and no walk is made.
+    Case(GRQC, NORMALIZED, ("logdet:1",), only=("series",), tolerance=0.01),
     Case(GRQC, "adjacency", ("estrada", "triangles", "schatten:inf", "stable-rank")),
     Case(GRQC, NORMALIZED, ("pseudo-logdet", "entropy", "heat-trace:10", np.cos)),
     Case(GRID, "adjacency", ("schatten:1", "svd-entropy", "log-estrada")),

@@ -32,6 +32,8 @@ def load_config(context: typer.Context, path: str | None) -> str | None:
     }
     defaults = {}
     for key, value in table.items():
+        if isinstance(value, dict) and key != "fields":
+            raise InputError(f"--config {path} has the section [{key}]. Put its keys at the top.")
         if (parameter := parameters.get(key.replace("_", "-"))) is None:
             near = difflib.get_close_matches(key, parameters, 1)
             cure = f"Did you mean {near[0]!r}?" if near else "Keys are the names of options."

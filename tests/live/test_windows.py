@@ -167,6 +167,8 @@ def test_a_record_is_computed_again_with_its_seed_and_one_file_of_options(tmp_pa
 
     (tmp_path / "job.toml").write_text('windw = "1s"')
     assert "'window'" in run("run", "--config", "job.toml", cwd=tmp_path, status=2).stderr
+    (tmp_path / "job.toml").write_text('source = "log.txt"\n[job]\nuntil-end = true')
+    assert "[job]" in run("run", "--config", "job.toml", cwd=tmp_path, status=2).stderr
 
 
 def test_a_graph_whose_edges_were_all_deleted_takes_new_ones():

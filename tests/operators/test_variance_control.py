@@ -73,3 +73,22 @@ def test_rounding_that_adds_up_along_the_row_of_a_hub_is_covered(leaves):
     star = sparse.coo_array((np.ones(len(src)), (src, dst)), shape=(size + 1, size + 1))
     for result in lanczos(star, ["log-estrada", "schatten:inf"], matrix="laplacian"):
         assert holds(result, leaves + 1)
+
+
+HEAVY_EDGE = [(i, i + 1, 1) for i in range(3000)] + [(-1, -2, 30)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_later_round_that_misses_the_top_eigenvalue_does_not_cut_it_off(seed):
+    """Memory holds 8 probes, and each has no part in that eigenvector half of the time."""
+    options = {"matrix": "adjacency", "memory": "1MB", "confidence": 0.99, "tolerance": 1e-4}
+    (result,) = lanczos(HEAVY_EDGE, "log-estrada", seed=seed, **options)
+    assert result.low <= 30 <= result.high
+
+
+@pytest.mark.parametrize(("method", "stat"), [("lanczos", "estrada"), ("kpm", "density")])
+def test_a_confidence_beyond_the_probes_that_fit_is_refused(method, stat):
+    options = {"matrix": "adjacency", "memory": "1MB", "method": method, "tolerance": 0.2}
+    assert streamspec.estimate(HEAVY_EDGE, stat, **options)[0].status == "ok"
+    with pytest.raises(streamspec.InputError, match="memory"):
+        streamspec.estimate(HEAVY_EDGE, stat, confidence=0.999999, **options)

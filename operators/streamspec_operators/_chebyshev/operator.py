@@ -16,7 +16,7 @@ from streamspec_operators._lanczos.measure import Measure
 from streamspec_operators._lanczos.precision import LARGE
 from streamspec_operators._lanczos.probes import fill_basis, fill_random
 from streamspec_operators._lanczos.recurrence import Recurrence, probed_ids, unit_of
-from streamspec_operators._lanczos.rounds import WIDEST
+from streamspec_operators._lanczos.rounds import WIDEST, fewest_probes
 from streamspec_operators._lanczos.simd import LANES
 from streamspec_operators._spectrum import ROUNDING_TOO_LARGE, known_undefined, live_size
 
@@ -33,7 +33,7 @@ class KernelPolynomial(Operator):
     @classmethod
     def cost(cls, task: Task) -> Cost:
         seconds = 2 + 3e-7 * (task.matrix.nnz or 0)
-        return Cost(memory=LANES * _bytes_per_probe(task), passes=2, seconds=seconds)
+        return Cost(memory=fewest_probes(task) * _bytes_per_probe(task), passes=2, seconds=seconds)
 
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
         return dict.fromkeys(task.stats, (yield from by_exact_products(task, self.fit)))

@@ -22,8 +22,7 @@ from streamspec_operators._lanczos.problems import (
     survey_bytes,
     take_survey,
 )
-from streamspec_operators._lanczos.rounds import MANY_PROBES, WIDEST, Rounds
-from streamspec_operators._lanczos.simd import LANES
+from streamspec_operators._lanczos.rounds import MANY_PROBES, WIDEST, Rounds, fewest_probes
 from streamspec_operators._lanczos.tally import Tally
 from streamspec_operators._spectrum import SPECTRAL_STATS, known_undefined, live_size, shift_of
 
@@ -44,7 +43,7 @@ class Lanczos(Operator):
             stat.name in ("eigencount", "ky-fan") or math.isinf(condition_bound(stat, matrix))
             for stat in task.stats
         )
-        blocks = LANES * _bytes_per_probe(task, precisions(task)[0])
+        blocks = fewest_probes(task) * _bytes_per_probe(task, precisions(task)[0])
         return Cost(
             memory=blocks + sum(survey_bytes(stat, matrix) for stat in task.stats),
             passes=2,
@@ -66,7 +65,7 @@ class Lanczos(Operator):
             else:
                 runs.setdefault(found[0], {})[stat] = found[1]
 
-        least = LANES * _bytes_per_probe(task, np.float64)
+        least = fewest_probes(task) * _bytes_per_probe(task, np.float64)
         waiting, abreast = list(runs), max(min(memory // least, len(runs)), 1)
         with ThreadPoolExecutor(task.threads, "streamspec-lanczos") as pool:
             while waiting:
@@ -99,7 +98,7 @@ def _solve(
             for stat in pending
         }
         room = budget.memory // _bytes_per_probe(budget, precision)
-        if pending and room >= LANES and budget.max_passes >= 2:
+        if pending and room >= fewest_probes(task) and budget.max_passes >= 2:
             rounds = Rounds(operand, budget, precision, room, pool)
             yield from rounds.run(list(tallies.values()))
             answers |= {stat: tally.answer() for stat, tally in tallies.items()}

@@ -22,6 +22,7 @@ from streamspec_operators._spectrum import live_size
 
 WIDEST = 512
 MANY_PROBES = 256
+_SURE_OF_THE_ENDS = 32  # Probes.
 _FIRST_FOR_DEFLATION = 1 << 40  # The number of a probe that no round reaches.
 
 
@@ -126,7 +127,9 @@ class Rounds:
             fill_random(recurrence.block, probed_ids(matrix), self._task.seed, first)
             if self._deflated is not None:
                 weights = project_out(self._deflated, recurrence.block)
-        sees_all = kind is Kind.RANDOM and self._deflated is None
+        # The ends outlive the round, and of many narrow rounds one is likely to miss an end.
+        trusted = not self._drawn or width >= _SURE_OF_THE_ENDS
+        sees_all = kind is Kind.RANDOM and self._deflated is None and trusted
 
         due, steps, kept = {tally: tally.steps for tally in tallies}, 0, 0.0
         while due and self.passes_left:
@@ -162,6 +165,11 @@ class Rounds:
     @staticmethod
     def _open(tallies: Sequence[Tally], passes: int) -> list[Tally]:
         return [tally for tally in tallies if not tally.finished and tally.steps <= passes]
+
+
+def fewest_probes(task: Task) -> int:
+    """In one block. With k of them, all miss or all double an eigenvalue with probability 2¹⁻ᵏ."""
+    return _whole_lanes(1 - math.log2(1 - task.confidence))
 
 
 def _work(tallies: Sequence[Tally]) -> float:

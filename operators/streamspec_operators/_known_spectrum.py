@@ -18,6 +18,7 @@ from streamspec_operators._spectrum import (
     counted_range,
     evaluate,
     exponent_of,
+    forgiven_at_ends,
     from_logarithms,
     not_finite_at,
     shift_of,
@@ -85,7 +86,8 @@ class KnownSpectrum:
         return self._sum(1 / np.maximum(self._moved + shift, floor))
 
     def _eigencount(self, stat: Stat) -> Answer:
-        start, end = counted_range(stat, self._norm)
+        forgiven = forgiven_at_ends(stat, self._norm, self._blur)
+        start, end = counted_range(stat, self._bounds, forgiven)
         found, least, greatest = self._moved
         sides = (found, found), (least, greatest), (greatest, least)
         value, low, high = (self._counts[(a >= start) & (b <= end)].sum() for a, b in sides)

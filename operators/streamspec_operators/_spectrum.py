@@ -23,7 +23,7 @@ SINGULAR = Answer(
     reason="the matrix is singular, at least to working precision; try a shift, as in logdet:1",
 )
 NOT_SEMIDEFINITE = Answer(status="undefined", reason="the matrix has a negative eigenvalue")
-_AT_AN_END = 1e-10
+_OF_THE_NORM, _OF_THE_ENDS = 1e-10, 1e-3
 _OF_SYMMETRIC = frozenset(
     {"logdet", "pseudo-logdet", "trace-inverse", "entropy", "triangles", "function"}
     | {"estrada", "log-estrada", "heat-trace"}
@@ -89,9 +89,21 @@ def from_logarithms(stat: Stat, value: float, low: float, high: float) -> tuple[
     return Answer(plain[0], np.nextafter(plain[1], 0), np.nextafter(plain[2], np.inf)), error
 
 
-def counted_range(stat: Stat, norm: float) -> tuple[float, float]:
-    """The ends of `eigencount`, moved out so that rounding cannot lose an eigenvalue at one."""
-    return stat.arguments[0] - _AT_AN_END * norm, stat.arguments[1] + _AT_AN_END * norm
+def forgiven_at_ends(stat: Stat, norm: float, blur: float) -> float:
+    """How far the ends of `eigencount` move out, so that rounding loses no eigenvalue at one.
+
+    Where the ends are tiny beside the norm it is less than `blur`, and the interval shows that.
+    """
+    reach = max((abs(end) for end in stat.arguments if np.isfinite(end)), default=0)
+    return min(4 * blur, _OF_THE_NORM * norm, _OF_THE_ENDS * reach or np.inf)
+
+
+def counted_range(stat: Stat, bounds: tuple[float, float], forgiven: float) -> tuple[float, float]:
+    start, end = stat.arguments
+    return (
+        start - forgiven if start > bounds[0] else -np.inf,
+        end + forgiven if end < bounds[1] else np.inf,
+    )
 
 
 class FunctionError(Exception):

@@ -161,3 +161,11 @@ def test_the_logarithm_of_a_sum_is_bounded_by_its_largest_term(estimate):
     (result,) = estimate(with_eigenvalues(np.linspace(1, 2, 60)) * 1e150, "log-estrada")
     assert result.status == "ok"
     assert result.low <= 2e150 <= result.high
+
+
+def test_a_huge_eigenvalue_does_not_move_the_ends_of_a_count(estimate):
+    stats, truths = ["eigencount:0:5.5", "eigencount:-inf:0", "eigencount:3:8"], [5, 0, 6]
+    for result, truth in zip(estimate(np.diag([*range(1, 41), 1e11]), stats), truths, strict=True):
+        assert (result.status, result.low, result.high) == ("ok", truth, truth)
+    (lost,) = estimate(np.diag([*range(1, 41), 1e16]), stats[0])
+    assert lost.status == "unconverged" and lost.low <= 5 <= lost.high

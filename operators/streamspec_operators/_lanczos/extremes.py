@@ -14,7 +14,7 @@ from streamspec_operators._lanczos.statistic import (
     bracket,
     ends_of,
 )
-from streamspec_operators._spectrum import Floats, counted_range
+from streamspec_operators._spectrum import Floats, counted_range, forgiven_at_ends
 
 _MOST_CELLS = 4096
 
@@ -130,14 +130,14 @@ class Eigencount(Statistic):
     def __init__(self, matrix: Matrix, stat: Stat, tolerance: float) -> None:
         super().__init__(matrix)
         self._stat, self._tolerance, self._range = stat, tolerance, (0.0, 0.0)
-
-    def calibrate(self, measure: Measure) -> None:
-        norm = max(-measure.low, measure.high) * self.unit
-        start, end = counted_range(self._stat, norm)
-        self._range = start / self.unit, end / self.unit
+        self._bounds = matrix.bounds
 
     def observe(self, measure: Measure) -> Observation:
-        (start, end), blur = self._range, measure.blur
+        norm, unit = max(-measure.low, measure.high), self.unit
+        forgiven = forgiven_at_ends(self._stat, norm * unit, measure.blur * unit)
+        start, end = (x / unit for x in counted_range(self._stat, self._bounds, forgiven))
+        self._range = start, end
+        blur = 0.0 if forgiven >= 2 * measure.blur * unit else measure.blur
         # Golub-Kahan gives each singular value with both signs.
         pieces = [(start, end)] if self.symmetric else [(start, end), (-end, -start)]
         pieces = pieces if self.symmetric or start > 0 else [(-end, end)]
@@ -161,6 +161,6 @@ class Eigencount(Statistic):
 def _mass_below(measure: Measure, x: float, blur: float) -> tuple[Floats, Floats]:
     if x < measure.bounds[0] or x > measure.bounds[1]:
         return measure.mass_below(math.copysign(math.inf, x - measure.bounds[0]))
-    if blur < 1e-11 * (measure.high - measure.low):  # The ends of the range allow for so little.
+    if not blur:
         return measure.mass_below(x)
     return measure.mass_below(x - blur)[0], measure.mass_below(x + blur)[1]

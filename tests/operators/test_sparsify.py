@@ -183,6 +183,8 @@ def test_zeros_give_zeros():
         (lambda: ridge(TALL, SQUARE[0], 1), "shape"),
         (lambda: ridge(SQUARE, SQUARE[0], 0), "positive"),
         (lambda: ridge(SQUARE, SQUARE[0], 1, tolerance=1e-30), "Raise the tolerance"),
+        (lambda: ridge([[1, 2], [3]], [1, 2], 1), "one length"),
+        (lambda: approximate_product(SQUARE, SQUARE, 0.1, seed=-1), "seed"),
         (lambda: streamspec.sparsify(TALL, error=1.5), "between"),
         (lambda: streamspec.sparsify(TALL, budget=0), "whole number"),
         (lambda: streamspec.sparsify(TALL, budget=9, method="sparsify-rows"), "each row"),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,10 @@ _SAFE_SIZES = 1e-60, 1e60  # Fourth powers stay within floating point.
 
 
 def checked(matrix: Any, name: str) -> Array:
-    matrix = sparse.csr_array(matrix) if hasattr(matrix, "tocsr") else np.asarray(matrix)
+    try:
+        matrix = sparse.csr_array(matrix) if hasattr(matrix, "tocsr") else np.asarray(matrix)
+    except ValueError:
+        raise InputError(f"{name} must be a real matrix, with rows of one length.") from None
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise InputError(
             f"{name} must be a real matrix, not {matrix.dtype} of shape {matrix.shape}."
@@ -32,6 +36,12 @@ def checked(matrix: Any, name: str) -> Array:
     if largest and not _SAFE_SIZES[0] <= largest <= _SAFE_SIZES[1]:
         raise InputError(f"The largest entry of {name} is {largest:.3g}. Scale it nearer to 1.")
     return matrix
+
+
+def generator(seed: int) -> np.random.Generator:
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
+    return np.random.default_rng(seed)
 
 
 def line_sums(matrix: Array, power: int) -> tuple[Floats, Floats]:

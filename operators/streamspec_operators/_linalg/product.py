@@ -15,7 +15,14 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from streamspec.contracts import InputError
-from streamspec_operators._linalg.arrays import Array, checked, least_norm, line_sums, thinned
+from streamspec_operators._linalg.arrays import (
+    Array,
+    checked,
+    generator,
+    least_norm,
+    line_sums,
+    thinned,
+)
 from streamspec_operators._spectrum import Floats
 
 _RISK = 1e-4  # Of each measurement.
@@ -39,7 +46,7 @@ def approximate_product(
         raise InputError(f"error must lie between 0 and 1, and {error!r} does not.")
     if norm not in ("frobenius", "spectral"):
         raise InputError(f"norm does not know {norm!r}. Choose frobenius or spectral.")
-    squares, random = (line_sums(left, 2)[1], line_sums(right, 2)[0]), np.random.default_rng(seed)
+    squares, random = (line_sums(left, 2)[1], line_sums(right, 2)[0]), generator(seed)
     if not squares[0] @ squares[1]:
         return sparse.csr_array((left.shape[0], right.shape[1]))
     frobenius = [math.sqrt(side.sum()) for side in squares]

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from streamspec.contracts import InputError, StreamspecError
-from streamspec_operators._linalg.arrays import Array, checked, line_sums, thinned
+from streamspec_operators._linalg.arrays import Array, checked, generator, line_sums, thinned
 from streamspec_operators._sparsify.norms import rates
 from streamspec_operators._spectrum import Floats
 
@@ -55,7 +55,7 @@ def ridge(
         return moment
 
     size = budget or max(_SHARE_KEPT * matrix.size, _ENTRIES_PER_COLUMN * len(moment))
-    sample = _sparsifier(matrix, size / matrix.size, np.random.default_rng(seed))
+    sample = _sparsifier(matrix, size / matrix.size, generator(seed))
     precondition = _inverse(sample, penalty, matrix.size)
     return _conjugate_gradients(_normal(matrix, penalty), moment, precondition, tolerance)
 

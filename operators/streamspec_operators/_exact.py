@@ -18,6 +18,7 @@ from streamspec_operators._spectrum import (
     SINGULAR,
     SPECTRAL_STATS,
     Floats,
+    hides_a_scale,
     known_undefined,
     padding,
     shift_of,
@@ -99,16 +100,16 @@ class DenseSpectrum:
         return 4 * _EPSILON * steps * float(np.abs(values).max(initial=0))
 
     def _pseudo_logdet(self) -> Answer:
-        """A graph's components give the nullity, which rounding may otherwise get wrong."""
-        answer = self._known.answer(Stat("", "pseudo-logdet", ()))
-        if self._matrix.view.endswith("laplacian") and np.triu(self._dense, 1).max(initial=0) <= 0:
-            zeros = np.count_nonzero(self._values <= self._blur(self._values))
-            edges = scipy.sparse.csr_array(self._dense)
-            if (
-                len(self._dense)
-                and zeros > scipy.sparse.csgraph.connected_components(edges, directed=False)[0]
-            ):
-                return Answer(answer.value, status="unconverged", reason=ROUNDING_TOO_LARGE)
+        """Rounding may get the nullity wrong. A graph's components give it."""
+        answer, blur = self._known.answer(Stat("", "pseudo-logdet", ())), self._blur(self._values)
+        if answer.value is None or not (zeros := np.count_nonzero(self._values <= blur)):
+            return answer
+        if self._matrix.view.endswith("laplacian"):
+            lost = zeros > _balanced_components(self._dense)
+        else:
+            lost = hides_a_scale(self._dense.diagonal(), blur)
+        if lost:
+            return Answer(answer.value, status="unconverged", reason=ROUNDING_TOO_LARGE)
         return answer
 
     def _triangles(self) -> Answer:
@@ -171,3 +172,11 @@ class DenseSpectrum:
         if error <= self._tolerance * size:
             return answer
         return replace(answer, status="unconverged", reason=ROUNDING_TOO_LARGE)
+
+
+def _balanced_components(laplacian: Floats) -> int:
+    """Take two copies of each node, and let a negative edge cross. Only these come apart."""
+    along, across = (scipy.sparse.csr_array(np.triu(s, 1)) for s in (laplacian < 0, laplacian > 0))
+    cover = scipy.sparse.block_array([[along, across], [across, along]])
+    labels = scipy.sparse.csgraph.connected_components(cover, directed=False)[1].reshape(2, -1)
+    return len(np.unique(labels[:, labels[0] != labels[1]])) // 2

@@ -66,6 +66,11 @@ def lacks_scales(matrix: Matrix) -> bool:
     return matrix.view.startswith("normalized") and matrix.scales is None
 
 
+def hides_a_scale(diagonal: Floats, zero: float) -> bool:
+    """Whether eigenvalues up to `zero` may be those of small rows, and not of a null space."""
+    return bool(np.abs(diagonal[diagonal != 0]).min(initial=np.inf) < 100 * zero)
+
+
 def exponent_of(stat: Stat) -> float:
     """The t of tr exp(t·M)."""
     return -stat.arguments[0] if stat.name == "heat-trace" else 1.0

@@ -168,4 +168,18 @@ def test_a_huge_eigenvalue_does_not_move_the_ends_of_a_count(estimate):
     for result, truth in zip(estimate(np.diag([*range(1, 41), 1e11]), stats), truths, strict=True):
         assert (result.status, result.low, result.high) == ("ok", truth, truth)
     (lost,) = estimate(np.diag([*range(1, 41), 1e16]), stats[0])
-    assert lost.status == "unconverged" and lost.low <= 5 <= lost.high
+    assert lost.status == "unconverged"
+    assert lost.low <= 5 <= lost.high
+
+
+@pytest.mark.parametrize(
+    ("source", "view"),
+    [
+        (np.diag([*range(1, 41), 1e16]), "raw"),
+        ([(0, 1, -1), (1, 2, 1e-15), (2, 3, 1)], "laplacian"),
+        ([(0, 1, 1), (1, 2, 1), (2, 0, -1e-15)], "laplacian"),
+    ],
+)
+def test_a_pseudo_log_det_that_rounding_has_cut_short_is_not_ok(estimate, source, view):
+    (result,) = estimate(source, "pseudo-logdet", matrix=view)
+    assert (result.status, result.reason) == ("unconverged", "rounding error exceeds --tolerance")

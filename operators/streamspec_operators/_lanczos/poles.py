@@ -22,6 +22,7 @@ from streamspec_operators._spectrum import (
     NOT_POSITIVE_DEFINITE,
     NOT_SEMIDEFINITE,
     Floats,
+    hides_a_scale,
 )
 
 _SIZE, _OPEN = 3, 4
@@ -147,8 +148,9 @@ class PseudoLogdet(Logdet):
 
     open_because = "did not part the zero eigenvalues from the rest; raise --max-passes"
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, diagonal: Floats | None) -> None:
         super().__init__(matrix, 0.0)
+        self._diagonal = np.zeros(0) if diagonal is None else diagonal
 
     def integrands(self) -> list[Function]:
         return []
@@ -169,9 +171,10 @@ class PseudoLogdet(Logdet):
         rules = measure.gauss, measure.through(zero)
         sums = [rule.integrate(log, moved * measure.blur) for rule in rules for moved in (0, -1, 1)]
         size = measure.gauss.integrate(lambda x: np.abs(log(x)))
-        is_open = np.full(len(size), float(not self._parted(measure)))
+        parted, lost = self._parted(measure), hides_a_scale(self._diagonal, zero * self.unit)
+        is_open = np.full(len(size), float(lost or not parted))
         rows = np.column_stack([sums[BEST], np.min(sums, 0), np.max(sums, 0), size, is_open])
-        return Observation(rows, settled=bool(measure.exhausted.all()))
+        return Observation(rows, settled=bool(measure.exhausted.all()) or (lost and parted))
 
     def read(self, mean: Floats, below: Floats, above: Floats) -> tuple[Answer, float]:
         answer, error = super().read(mean, below, above)

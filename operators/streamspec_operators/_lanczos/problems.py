@@ -126,7 +126,7 @@ def statistic_for(
     if name in ("estrada", "log-estrada", "heat-trace"):
         return Exponential(matrix, stat)
     if name == "pseudo-logdet":
-        return PseudoLogdet(matrix)
+        return PseudoLogdet(matrix, survey.diagonal)
     return StableRank(matrix) if name == "stable-rank" else Triangles(matrix)
 
 

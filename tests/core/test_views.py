@@ -71,6 +71,18 @@ def test_a_raw_matrix_is_symmetric_up_to_rounding_only(scan, skew, symmetric):
     assert scan(ScriptedSource(updates), matrix="raw")[0].symmetric == symmetric
 
 
+@pytest.mark.parametrize(("factor", "symmetric"), [(1, True), (1 + 1e-6, False), (-1, False)])
+def test_a_badly_scaled_matrix_is_symmetric_if_each_entry_is(scan, factor, symmetric):
+    scales = 10 ** np.random.default_rng(0).uniform(-6, 6, 300)
+    matrix = (
+        scales[:, None] * (np.eye(300, k=1) + np.eye(300, k=-1) + 3 * np.eye(300)) * 0.3 * scales
+    )
+    assert (matrix != matrix.T).any()
+    matrix[7, 8] *= factor
+    updates = [(i, j, matrix[i, j]) for i, j in np.argwhere(matrix).tolist()]
+    assert scan(ScriptedSource(updates), matrix="raw")[0].symmetric == symmetric
+
+
 def test_declared_nodes_cost_no_memory():
     (estimate,) = streamspec.estimate([(0, 1)], "logdet:2", nodes=10**12, memory="2MB")
     assert estimate.rows == 10**12

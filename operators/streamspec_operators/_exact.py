@@ -105,7 +105,7 @@ class DenseSpectrum:
         if answer.value is None or not (zeros := np.count_nonzero(self._values <= blur)):
             return answer
         if self._matrix.view.endswith("laplacian"):
-            lost = zeros > _balanced_components(self._dense)
+            lost = int(zeros) > _balanced_components(self._dense)
         else:
             lost = hides_a_scale(self._dense.diagonal(), blur)
         if lost:
@@ -177,6 +177,6 @@ class DenseSpectrum:
 def _balanced_components(laplacian: Floats) -> int:
     """Take two copies of each node, and let a negative edge cross. Only these come apart."""
     along, across = (scipy.sparse.csr_array(np.triu(s, 1)) for s in (laplacian < 0, laplacian > 0))
-    cover = scipy.sparse.block_array([[along, across], [across, along]])
+    cover = scipy.sparse.block_array([[along, across], [across, along]], dtype=float)
     labels = scipy.sparse.csgraph.connected_components(cover, directed=False)[1].reshape(2, -1)
     return len(np.unique(labels[:, labels[0] != labels[1]])) // 2

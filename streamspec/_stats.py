@@ -64,7 +64,9 @@ def parse_stats(texts: Written | Sequence[Written], method: str) -> tuple[Stat, 
             raise InputError(f"There is no method {name!r}. Choose auto, {', '.join(methods)}.")
         methods, variants = {name: methods[name]}, methods[name].variants
         if colon and not (variants and re.fullmatch(variants, variant)):
-            known = f"Its variants are {variants}." if variants else "It has none."
+            known = "Leave it out, or see docs/methods.md." if variants else "It has none."
+            if variants and re.fullmatch(r"[\w|-]+", variants):  # A plain list, unlike a pattern.
+                known = f"Choose from {variants.replace('|', ', ')}."
             raise InputError(f"The method {name} has no variant {variant!r}. {known}")
     offered = sorted({name for operator in methods.values() for name in operator.stats})
     offered += ["eigenvalues"] if "density" in offered else []

@@ -75,3 +75,11 @@ def test_plan_prints_each_candidate_with_its_needs_and_verdict():
     assert re.fullmatch(r"1 (\d+MB) refused: needs --memory \1", verdicts["exact"])
     assert verdicts["walk"].endswith("fits, but is slower")
     assert verdicts["multi-seed"] == "refused: p must be even"
+
+
+@pytest.mark.parametrize(
+    ("method", "cure"), [("bilinear:x", "gaussian, jl"), ("sampled-matvec:2", "Leave it out")]
+)
+def test_a_wrong_variant_is_explained_in_words(method, cure):
+    with pytest.raises(streamspec.InputError, match=cure):
+        streamspec.estimate([(0, 1)], "density", method=method)

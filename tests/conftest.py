@@ -5,6 +5,8 @@ import pytest
 
 from tests.broker import NoRoute, running_broker
 
+pytest.register_assert_rewrite("tests.faults", "tests.live.feeds")
+
 DATA = Path(os.environ.get("STREAMSPEC_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 

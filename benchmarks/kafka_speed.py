@@ -20,6 +20,7 @@ from kafka import KafkaConsumer, TopicPartition
 
 import streamspec
 from benchmarks.processes import table
+from streamspec._engine.reader import INBOX_LIMIT
 from streamspec._options import Options
 from streamspec._plugins import open_source
 from streamspec.contracts import Batch, Chunk, Description, WriteOptions
@@ -98,7 +99,7 @@ def into_the_spool(url: str, count: int, library: str) -> np.ndarray:
             yield chunk
         assert seen == count
         # The engine holds only a few chunks in flight, so these push the last one through.
-        for _ in range(16):
+        for _ in range(2 * INBOX_LIMIT):
             yield Chunk(chunk.batch[:0], chunk.end, chunk.end, chunk.partition, chunk.offsets[:0])
         spent.append(clocks() - began)
         raise Spooled

@@ -121,6 +121,15 @@ class Options:
         return Budget(parse_bytes(self.memory))
 
     @property
+    def reads_once(self) -> bool:
+        """Whether all is read before any state is held."""
+        return self.until_end and not (self.schedule.period or self.no_spool)
+
+    @property
+    def reading_memory(self) -> int:
+        return self.budget.reading * (4 if self.reads_once else 1)
+
+    @property
     def schedule(self) -> Schedule:
         times = self.every, self.window, self.grace, self.idle_timeout
         return make_schedule(*times, skipping=self.skip_to_newest)

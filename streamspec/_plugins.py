@@ -48,7 +48,7 @@ def open_source(location: object, options: Options) -> Source:
         whole_rows=options.order == "row" and options.matrix in (None, "raw"),
         follow=not options.until_end,
         # The rest is for chunks in flight, and without a spool for the replay beside the reader.
-        memory=options.budget.reading // 2,
+        memory=options.reading_memory // 2,
     )
     shown = repr(location) if isinstance(location, str) else f"a {type(location).__name__}"
     return _first_claim(

@@ -1,5 +1,7 @@
 """The entry point: it turns every error into a sentence and an exit status."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -14,6 +16,7 @@ def main() -> None:
     logging.getLogger("streamspec").addHandler(MessageHandler())
     logging.getLogger("streamspec").setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    atexit.register(gc.freeze)  # A last collection would take a tenth of a short run.
     try:
         app()
     except StreamspecError as error:

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import pykka
@@ -62,8 +63,8 @@ class Stage(pykka.ThreadingActor, Generic[M]):
     def handle(self, message: M) -> None:
         raise NotImplementedError
 
-    def on_receive(self, message: tuple[M, threading.Semaphore]) -> None:
-        content, credit = message
+    def on_receive(self, message: tuple[M, Callable[[], None]]) -> None:
+        content, release = message
         try:
             if not self._broken:
                 self.handle(content)
@@ -71,19 +72,20 @@ class Stage(pykka.ThreadingActor, Generic[M]):
             self._broken = True
             self.shutdown.request(None if isinstance(error, Stopped) else error)
         finally:
-            credit.release()
+            release()
 
 
 class Mailbox(Generic[M]):
-    """The way into a stage. `post` waits while `limit` messages are unhandled."""
+    """The way into a stage. `post` waits while the unhandled messages would weigh over `limit`."""
 
     def __init__(self, actor: pykka.ActorRef[Any], shutdown: Shutdown, limit: int) -> None:
         self.actor, self._shutdown = actor, shutdown
         self._credit = threading.Semaphore(limit)
 
-    def post(self, message: M) -> None:
-        self._shutdown.acquire(self._credit)
+    def post(self, message: M, weight: int = 1) -> None:
+        for _ in range(weight):
+            self._shutdown.acquire(self._credit)
         try:
-            self.actor.tell((message, self._credit))
+            self.actor.tell((message, partial(self._credit.release, weight)))
         except pykka.ActorDeadError:
             raise Stopped from None

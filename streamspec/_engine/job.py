@@ -14,10 +14,10 @@ from streamspec._engine.actors import Mailbox, Shutdown
 from streamspec._engine.coordinator import Start, description_of
 from streamspec._engine.delivery import CommittedDelivery, Delivery
 from streamspec._engine.epochs import Epochs, Progress
-from streamspec._engine.outlets import IN_FLIGHT, Outbox, Outlet
+from streamspec._engine.outlets import Outbox, Outlet
 from streamspec._engine.placement import Placement
 from streamspec._engine.preparation import Explain
-from streamspec._engine.reader import Message, Reader
+from streamspec._engine.reader import INBOX_LIMIT, Message, Reader
 from streamspec._engine.rejects import Rejects
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
@@ -96,7 +96,7 @@ def run_job(
         stack.callback(coordinator.stop)
         Mailbox[Start](coordinator, shutdown, 1).post(Start(checkpoint))
         if not options.cluster:
-            inbox = Mailbox[Message](coordinator, shutdown, IN_FLIGHT)
+            inbox = Mailbox[Message](coordinator, shutdown, INBOX_LIMIT)
             stack.callback(
                 _stop_unless_blocked, reader := Reader.start(shutdown, source, inbox, options)
             )

@@ -13,7 +13,7 @@ from streamspec.contracts import Sink
 
 T = TypeVar("T")
 IN_FLIGHT = 3
-"""Chunks towards the coordinator, and epochs towards each sink and the caller."""
+"""Epochs towards each sink and the caller."""
 
 
 class Writer(Stage[Callable[[Sink], object]]):

@@ -12,6 +12,9 @@ from streamspec._spool.checks import checked
 from streamspec.contracts import Chunk, Description, Source
 
 _IDLE_SECONDS = 0.1
+INBOX_LIMIT = 30
+"""A chunk weighs 1 to 10. While the coordinator sorts a run, small ones should keep coming."""
+_BYTES_AN_UPDATE = 40
 _UPDATES_BEFORE_LOOKING_AHEAD = 1 << 21
 
 
@@ -52,6 +55,7 @@ class Reader(Stage[Mapping[int, int]]):
         self._looks_ahead = bounded and source.replayable
         self._position: dict[int, int] = {}
         self._described = False
+        self._reads_once, self._room = options.reads_once, options.reading_memory // 3
 
     def handle(self, message: Mapping[int, int]) -> None:
         self._position = dict(message)
@@ -75,7 +79,9 @@ class Reader(Stage[Mapping[int, int]]):
             if len(chunk.batch):
                 self._describe()
             self._position[chunk.partition] = chunk.end
-            self._post(replace(chunk, batch=checked(chunk.batch, self._source.name)))
+            self._post(
+                replace(chunk, batch=checked(chunk.batch, self._source.name)), self._weight(chunk)
+            )
             if self._follow and not self._source.replayable:
                 self._post(CaughtUp(time.time()))
             updates += len(chunk.batch)
@@ -83,6 +89,12 @@ class Reader(Stage[Mapping[int, int]]):
                 ahead = ahead or Lookahead(self._chunks())
                 if math.isfinite(seconds := ahead.earliest_beyond(self._position)):
                     self._post(Complete(seconds))
+
+    def _weight(self, chunk: Chunk) -> int:
+        heaviest = INBOX_LIMIT // 3
+        if not self._reads_once or chunk.rejected:
+            return heaviest
+        return min(len(chunk.batch) * _BYTES_AN_UPDATE * INBOX_LIMIT // self._room + 1, heaviest)
 
     def _chunks(self) -> Iterator[Chunk]:
         start = dict(self._position)

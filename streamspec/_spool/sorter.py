@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamspec._spool.ahead import ahead
 from streamspec._spool.cut import is_void
 from streamspec._spool.entries import (
     BYTES_TO_COMPACT,
@@ -172,8 +173,8 @@ class Sorter:
         block = max(min(_LARGEST_MERGE, self._capacity) // count, 1)
         sifts = level == _SETTLED and self._rule.weights == "last"
         forgotten = self._forgotten_through() if sifts else -np.inf
-        for piece in _interleave([run for _, run in self._runs[-count:]], block):
-            entries = self._rule.compact(piece, whole=False)
+        pieces = _interleave([run for _, run in self._runs[-count:]], block)
+        for entries in ahead(self._rule.compact(piece, whole=False) for piece in pieces):
             if sifts:
                 kept = (entries["weight"] != 0) | (entries["note"] > forgotten)
                 entries = self._without_void(entries[kept])

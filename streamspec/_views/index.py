@@ -14,6 +14,7 @@ from streamspec._spool.scratch import Scratch
 from streamspec._spool.sorter import Base
 from streamspec._spool.spool import Spool
 from streamspec._views.census import Census, take_census
+from streamspec._views.heap import trim_after
 from streamspec._views.lens import Lens
 from streamspec._views.nodes import PEAK_BYTES_PER_NODE, NodeTable
 from streamspec._views.revision import Revision, revise
@@ -40,6 +41,7 @@ class Index:
         self._forget()
         # Whether a directed matrix is symmetric takes a scan, so nothing of it is kept.
         self._base = self._spool.settle() if self._undirected else None
+        trim_after(self._base.run.length if self._base else 0)
         entries = self._counted(self._entries(self._drift), "finding the nodes of")
         census = take_census(entries, self._options.budget.state, undirected=self._undirected)
         self._counts = census.counts
@@ -68,6 +70,7 @@ class Index:
         tiles = Tiles(row_entries, memory, threads, weighted=self._counts.weighted)
         entries = self._counted(self._entries(None), "laying out")
         tiles.fill(map(by_position, entries), pool, mirror=self._undirected)
+        trim_after(self._counts.nnz)
         return self._tiles.setdefault(transpose, tiles)
 
     def _revised(self) -> tuple[Census, "Edition"] | None:

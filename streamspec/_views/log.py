@@ -17,6 +17,7 @@ from streamspec._spool.spool import Spool, make_spool
 from streamspec._views import unindexed
 from streamspec._views.census import Census, take_census
 from streamspec._views.facts import Facts, describe, unnamed
+from streamspec._views.heap import trim_after
 from streamspec._views.index import Index
 from streamspec._views.nodes import PEAK_BYTES_PER_NODE
 from streamspec._views.scans import ReplayScanner, Scan, SpoolScanner, StreamScanner
@@ -112,6 +113,8 @@ class Log:
             self._index = self._index or Index(store, setting, options, self._counted)
             census, edition = self._index.census()
             view, matrix = self._indexed(census, edition.drift)
+            del census
+            trim_after(matrix.nnz or 0)
             scanner = SpoolScanner(edition, view, options, pool)
             return Scan(matrix, scanner, view.nbytes + edition.nbytes, indexed=True)
         entries = self._counted(store.entries(drift := Drift()), "finding the nodes of")

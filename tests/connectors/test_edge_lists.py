@@ -164,7 +164,9 @@ def test_json_rows_are_a_matrix(read_file):
     assert (batch.src.tolist(), description.graph) == ([4, 4], False)
 
 
-@pytest.mark.parametrize("content", ["", "\n", "# note\n", "src,dst\n", gzip.compress(b"", mtime=0)])
+@pytest.mark.parametrize(
+    "content", ["", "\n", "# note\n", "src,dst\n", gzip.compress(b"", mtime=0)]
+)
 def test_a_file_without_updates_is_an_empty_log(read_file, content):
     assert len(read_file(content)[0]) == 0
 

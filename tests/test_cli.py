@@ -5,6 +5,7 @@ import pty
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -56,7 +57,8 @@ def test_run_writes_to_every_sink(triangle, tmp_path):
 def test_run_follows_standard_input_until_a_signal(stop, status):
     command = [STREAMSPEC, "run", "-", "--every", "2", "--stat", "schatten:2"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    with subprocess.Popen(command, text=True, **pipes) as job:
+    heed = partial(signal.signal, stop, signal.SIG_DFL)  # A shell's background job ignores SIGINT.
+    with subprocess.Popen(command, text=True, preexec_fn=heed, **pipes) as job:
         for count, lines in ((2, "1 2\n2 3\n"), (4, "3 4\n4 5\n")):
             print(lines, end="", file=job.stdin, flush=True)
             assert records(job.stdout.readline())[0]["updates"] == count

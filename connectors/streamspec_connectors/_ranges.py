@@ -88,5 +88,6 @@ def clipped(chunk: Chunk, start: int, end: int) -> Chunk:
 def range_gone(name: str, start: int, end: int) -> StreamspecError:
     return StreamspecError(
         f"{name} no longer holds updates {start} to {end}. "
-        "Leave it unchanged while the job runs, or run without --no-spool."
+        "Leave it unchanged while the job needs it. If it was rotated, name all its files, "
+        "oldest first."
     )

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -15,17 +16,59 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Topic
 from streamspec.contracts import InputError, StreamspecError
 from streamspec_connectors._kafka import client
 from streamspec_connectors._kafka.patience import Outage
-from streamspec_connectors._kafka.records import OutOfRange, Records, column_of
+from streamspec_connectors._kafka.records import OutOfRange, Records
 from streamspec_connectors._kafka.topic import Metadata, Topic
 
 _SILENT = logging.Logger("rdkafka", logging.CRITICAL + 1)
 _BYTES_AROUND_A_RECORD = 512
+_MESSAGES_AT_A_TIME = 500  # 700 new objects would start the garbage collector, and halve the rate.
 _LASTING = {
     KafkaError._BAD_COMPRESSION,
     KafkaError._BAD_MSG,
     KafkaError._NOT_IMPLEMENTED,
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
 }
+
+
+class _Polled:
+    """Messages as columns, and the events among them."""
+
+    def __init__(self) -> None:
+        self.events: list[Message] = []
+        self._partitions: list[Any] = []
+        self._offsets: list[Any] = []
+        self._times: list[int] = []
+        self._sizes: list[int] = []
+        self._values: list[Any] = []
+        self._keys: list[Any] = []
+
+    def add(self, messages: list[Any]) -> int:
+        count = len(messages)
+        if any(map(Message.error, messages)):
+            self.events += filter(Message.error, messages)
+            messages = [message for message in messages if not message.error()]
+        self._partitions += map(Message.partition, messages)
+        self._offsets += map(Message.offset, messages)
+        self._times += map(itemgetter(1), map(Message.timestamp, messages))
+        self._sizes += map(len, messages)
+        self._values += map(Message.value, messages)
+        self._keys += map(Message.key, messages)
+        return count
+
+    def split(
+        self, at: Mapping[int, int], end: Mapping[int, int], reached: Mapping[int, int]
+    ) -> Iterator[Records]:
+        columns = self._partitions, self._offsets, self._times, self._sizes
+        homes, offsets, times, sizes = (np.array(column, np.int64) for column in columns)
+        for partition in at.keys() & {*np.unique(homes).tolist(), *reached}:
+            own = np.flatnonzero(homes == partition)
+            # Markers and aborted records take offsets, and a fetch may pass the end.
+            passed = max(reached.get(partition, 0), int(offsets[own].max(initial=-1)) + 1)
+            if (stop := min(passed, end[partition])) > at[partition]:
+                own = own[offsets[own] < stop]
+                numbers = offsets[own], times[own], sizes[own]
+                values, keys = partial(_pick, self._values, own), partial(_pick, self._keys, own)
+                yield Records(partition, at[partition], stop, *numbers, values, keys)
 
 
 class RdkafkaFetcher:
@@ -51,9 +94,12 @@ class RdkafkaFetcher:
             while at:
                 # The client waits until it has `count` messages, so ask for no more than can come.
                 left = sum(end[partition] - offset for partition, offset in at.items())
-                messages = self._consume(consumer, min(count, left))
+                polled = self._consume(consumer, min(count, left))
+                reached: dict[int, int] = {}
+                for event in polled.events:
+                    reached |= self._end_reached(event)
                 mean = _BYTES_AROUND_A_RECORD
-                for records in self._split(messages, at, end):
+                for records in polled.split(at, end, reached):
                     at[records.partition] = records.end
                     if records.end == end[records.partition]:
                         del at[records.partition]
@@ -63,32 +109,18 @@ class RdkafkaFetcher:
                     yield records
                 count = max(1, min(self._memory // 8 // mean, 4 * count, 100_000))
 
-    def _consume(self, consumer: Consumer, count: int) -> list[Message]:
+    def _consume(self, consumer: Consumer, count: int) -> _Polled:
         """The client hides an outage, so only silence shows one."""
-        deadline = time.monotonic() + client.REQUEST_SECONDS
-        while not (messages := consumer.consume(count, 0.02)):
-            self._topic.patience.check()
-            if time.monotonic() > deadline:
-                raise Outage(f"Cannot read {self._url} (the broker returns no records)")
-        return messages
-
-    def _split(
-        self, messages: list[Any], at: Mapping[int, int], end: Mapping[int, int]
-    ) -> Iterator[Records]:
-        reached: dict[int, int] = {}
-        if any(map(Message.error, messages)):
-            for event in filter(Message.error, messages):
-                reached |= self._end_reached(event)
-            messages = [message for message in messages if not message.error()]
-        homes = np.fromiter(map(Message.partition, messages), np.int64, len(messages))
-        for partition in at.keys() & {*np.unique(homes).tolist(), *reached}:
-            own = list(map(messages.__getitem__, np.flatnonzero(homes == partition).tolist()))
-            offsets = np.fromiter(map(Message.offset, own), np.int64, len(own))
-            # Markers and aborted records take offsets, and a fetch may pass the end.
-            passed = max(reached.get(partition, 0), int(offsets[-1]) + 1 if own else 0)
-            if (stop := min(passed, end[partition])) > at[partition]:
-                count = int(np.searchsorted(offsets, stop))
-                yield _records(own[:count], partition, at[partition], stop, offsets[:count])
+        deadline, polled, taken = time.monotonic() + client.REQUEST_SECONDS, _Polled(), 0
+        while True:
+            asked = min(count - taken, _MESSAGES_AT_A_TIME)
+            taken += (got := polled.add(consumer.consume(asked, 0.02)))
+            if taken == count or (taken and got < asked):
+                return polled
+            if not taken:
+                self._topic.patience.check()
+                if time.monotonic() > deadline:
+                    raise Outage(f"Cannot read {self._url} (the broker returns no records)")
 
     def _end_reached(self, event: Any) -> dict[int, int]:
         """An event that is not the end of a partition is raised."""
@@ -171,13 +203,5 @@ class RdkafkaFetcher:
             ) from None
 
 
-def _records(own: list[Any], partition: int, start: int, end: int, offsets: Any) -> Records:
-    count = len(own)
-    timestamps = np.fromiter(map(itemgetter(1), map(Message.timestamp, own)), np.int64, count)
-    sizes = np.fromiter(map(len, own), np.int64, count)
-    values = column_of(list(map(Message.value, own)))
-
-    def keys(part: slice) -> list[bytes | None]:
-        return list(map(Message.key, own[part]))
-
-    return Records(partition, start, end, offsets, timestamps, sizes, values, keys)
+def _pick(items: list[bytes | None], places: Any, part: slice) -> list[bytes | None]:
+    return list(map(items.__getitem__, places[part].tolist()))

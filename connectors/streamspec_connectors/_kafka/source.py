@@ -155,13 +155,12 @@ class KafkaSource(Source):
 
 
 def _fetcher(topic: Topic, memory: int) -> Fetcher:
-    installed = find_spec("confluent_kafka") is not None
-    if topic.url.client == "rdkafka" and not installed:
+    if topic.url.client != "rdkafka":
+        return RequestFetcher(topic, memory)
+    if not find_spec("confluent_kafka"):
         raise InputError(
             "client=rdkafka needs confluent-kafka. Install it: pip install 'streamspec[rdkafka]'"
         )
-    if topic.url.client == "kafka-python" or not installed:
-        return RequestFetcher(topic, memory)
     from streamspec_connectors._kafka.rdkafka import RdkafkaFetcher
 
     return RdkafkaFetcher(topic, memory)

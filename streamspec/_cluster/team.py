@@ -57,10 +57,10 @@ class Team:
         self._client, self._check, self._name = client, check, uuid.uuid4().hex
         self._said: deque[tuple[int, str]] = deque(maxlen=100)
         """Each worker opens the source, and so gives the same warnings."""
-        self._threads = self._wait_for_workers()
-        self._workers = sorted(self._threads)
+        threads = self._wait_for_workers()
+        self._workers = sorted(threads)
         self._actors = [
-            self._submit(at, Shard, self._name, at, self._threads[worker], origin, actor=True)
+            self._submit(at, Shard, self._name, at, threads[worker], origin, actor=True)
             for at, worker in enumerate(self._workers)
         ]
 
@@ -113,7 +113,7 @@ class Team:
                 self._fetch(failed[0])
             if {each.status for each in (*self._actors, *sent, *futures)} & {"lost", "cancelled"}:
                 raise LostError("it left the cluster")
-            if waiting and not self._client.nthreads().keys() >= set(self._workers):
+            if waiting and self._has_lost_a_worker():
                 raise LostError("it left the cluster")
 
     def _results(self, futures: list[Any]) -> Iterator[Any]:
@@ -138,9 +138,12 @@ class Team:
         except StreamspecError:
             raise
         except Exception as error:
-            if not self._client.nthreads().keys() >= set(self._workers):
+            if self._has_lost_a_worker():
                 raise LostError(str(error)) from error
             raise
+
+    def _has_lost_a_worker(self) -> bool:
+        return not self._client.nthreads().keys() >= set(self._workers)
 
     def _wait_for_workers(self) -> dict[str, int]:
         deadline = time.monotonic() + _SECONDS_FOR_A_WORKER

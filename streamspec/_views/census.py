@@ -35,8 +35,7 @@ class Census:
 
 
 def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> Census:
-    sources = NodeTally(memory if undirected else memory // 2)
-    targets = sources if undirected else NodeTally(memory // 2)
+    sources, targets = _tallies(memory, undirected=undirected)
     counts = Counts()
     for batch in entries:
         loop = batch.src == batch.dst
@@ -55,17 +54,14 @@ def take_census(entries: Iterable[Batch], memory: int, *, undirected: bool) -> C
 
 def joined(parts: Iterable[Census], memory: int, *, undirected: bool) -> Census:
     """The census of a matrix, from those of parts that share no entry."""
-    sources = NodeTally(memory if undirected else memory // 2)
-    targets = sources if undirected else NodeTally(memory // 2)
+    sources, targets = _tallies(memory, undirected=undirected)
     counts = Counts()
     for part in parts:
         sources.merge(part.rows, part.sums)
         if not undirected:
             targets.merge(part.cols, part.col_sums)
-        counts.nnz, counts.negative = (
-            counts.nnz + part.counts.nnz,
-            counts.negative + part.counts.negative,
-        )
+        counts.nnz += part.counts.nnz
+        counts.negative += part.counts.negative
         counts.symmetry.merge(part.counts.symmetry)
     by_row = sources.finish()
     return summarise(by_row, by_row if undirected else targets.finish(), counts)
@@ -101,3 +97,9 @@ def census_peak(matrix: Matrix, *, undirected: bool) -> int:
     """The memory that `take_census` must be given."""
     nodes = max(len(matrix.row_ids), len(matrix.col_ids)) + 1
     return nodes * PEAK_BYTES_PER_NODE * (1 if undirected else 2)
+
+
+def _tallies(memory: int, *, undirected: bool) -> tuple[NodeTally, NodeTally]:
+    """For the rows and for the columns. An undirected graph has one for both."""
+    sources = NodeTally(memory if undirected else memory // 2)
+    return sources, sources if undirected else NodeTally(memory // 2)

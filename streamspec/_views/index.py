@@ -114,11 +114,6 @@ class Edition:
     revision: Revision
     drift: Drift
 
-    @property
-    def nbytes(self) -> int:
-        """Beside the node tables."""
-        return self.revision.nbytes
-
     def lens(self, view: View, pool: Executor, *, transpose: bool) -> Lens:
         """The view may have more nodes, if the spool is one shard of several."""
         rows = self._positions(self.rows, view.rows)

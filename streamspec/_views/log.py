@@ -116,7 +116,7 @@ class Log:
             del census
             trim_after(matrix.nnz or 0)
             scanner = SpoolScanner(edition, view, options, pool)
-            return Scan(matrix, scanner, view.nbytes + edition.nbytes, indexed=True)
+            return Scan(matrix, scanner, view.nbytes + edition.revision.nbytes, indexed=True)
         entries = self._counted(store.entries(drift := Drift()), "finding the nodes of")
         census = take_census(entries, options.budget.state, undirected=undirected)
         view, facts = View(setting.view, census, undirected=undirected), census.facts

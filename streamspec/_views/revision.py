@@ -40,7 +40,7 @@ def revise(
     """`columns` are the base's ids, entries, degree and diagonal, and are used up."""
     before, after = mirrored(changes.before), mirrored(changes.after)
     ids = columns["ids"]
-    gone = Batch(_positions(ids, before.src), _positions(ids, before.dst), before.weight)
+    gone = Batch(np.searchsorted(ids, before.src), np.searchsorted(ids, before.dst), before.weight)
     named = np.unique(after.src)
     places = np.searchsorted(ids, named)
     is_new = ids.take(places, mode="clip") != named
@@ -75,10 +75,10 @@ def revise(
 def _apply(columns: dict[str, NDArray[Any]], before: Batch, after: Batch) -> float:
     """Returns the largest factor by which a degree shrank, unless it has no edges left."""
     entries, degree, diagonal = (columns[name] for name in ("entries", "degree", "diagonal"))
-    touched = np.unique(_positions(columns["ids"], before.src))
+    touched = np.unique(np.searchsorted(columns["ids"], before.src))
     was = degree[touched]
     for batch, sign in (before, -1), (after, 1):
-        rows, loop = _positions(columns["ids"], batch.src), batch.src == batch.dst
+        rows, loop = np.searchsorted(columns["ids"], batch.src), batch.src == batch.dst
         np.add.at(entries, rows, sign)
         np.add.at(degree, rows[~loop], sign * np.abs(batch.weight[~loop]))
         diagonal[rows[loop]] = batch.weight[loop] if sign > 0 else 0
@@ -86,10 +86,6 @@ def _apply(columns: dict[str, NDArray[Any]], before: Batch, after: Batch) -> flo
     degree[touched[~linked]] = 0
     left = degree[touched[linked]]
     return float((was[linked] / left).max(initial=1)) if (left > 0).all() else np.inf
-
-
-def _positions(ids: NDArray[np.uint64], wanted: NDArray[np.uint64]) -> NDArray[np.int64]:
-    return np.searchsorted(ids, wanted)
 
 
 def _negative(batch: Batch) -> int:

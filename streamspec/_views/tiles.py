@@ -5,7 +5,6 @@ enough rows to keep them in cache, reads its input in ascending order, and gives
 of its own. An entry is a key, its column above its row, and a weight unless all weights are 1.
 """
 
-from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -42,7 +41,7 @@ class Tiles:
         """`entries` are by position, sorted. With `mirror`, each stands for its transpose too."""
         heights = np.diff(self.first_rows, append=self._rows)
         strip_of_row = np.repeat(np.arange(len(heights), dtype=np.uint16), heights)
-        writing: deque[Future[None]] = deque()
+        writing: Future[None] | None = None
         for batch in entries:
             bounds = np.zeros(len(heights) + 2, np.int64)
             columns = [np.empty(len(batch) * (1 + mirror), file.dtype) for file in self._files]
@@ -57,11 +56,11 @@ class Tiles:
                 columns[0],
                 weights,
             )
-            while writing:
-                writing.popleft().result()
-            writing.append(pool.submit(self._append, columns, bounds[:-1]))
-        while writing:
-            writing.popleft().result()
+            if writing:
+                writing.result()
+            writing = pool.submit(self._append, columns, bounds[:-1])
+        if writing:
+            writing.result()
         list(pool.map(self._sort, range(len(heights))))
 
     def strip(self, number: int) -> Iterator[Tile]:

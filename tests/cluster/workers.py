@@ -4,6 +4,7 @@ import os
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import dask
 from distributed import Client, LocalCluster
 
 _HERE = "127.0.0.1"
@@ -14,6 +15,8 @@ def running_cluster(workers, **keywords):
     """Yields a client. A worker that dies is started again, with an empty disk."""
     addresses = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], f"{_HERE}:0")
     with (
+        # Else a worker is given up for good if it is down again 15 seconds after a death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1d"}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -2,7 +2,8 @@
 
 A stream is the Cartesian product of two random weighted graphs, B ⊗ I + I ⊗ C, with about eight
 entries a row off the diagonal. Its eigenvalues are all sums of one of B's and one of C's, so LAPACK
-gives the exact answers. Each run has a process of its own, and times are CPU times.
+gives the exact answers. Each run has a process of its own, and times are medians of
+CPU times.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from streamspec_connectors._files import FileConnector
 
 OPTIONS = {"order": "row", "no_spool": True, "matrix": "raw"}
 CHUNK_ROWS = 8000
+REPEATS = 3
 
 
 def factors(n, dominant):
@@ -82,7 +84,7 @@ class Timed(Source):
 
 
 def measure(n, stat, method, tolerance, path, megabytes):
-    """The estimate, peak megabytes, and seconds for a bare scan and for each of its passes."""
+    """The estimate, peak megabytes, seconds for a bare scan, and each reading in such scans."""
     options = {**OPTIONS, "stats": stat, "method": method, "tolerance": tolerance}
     options["memory"] = f"{megabytes}MB"
     streamspec.estimate(Product(10_000, method == "series"), **options)  # Loads the kernels.
@@ -94,9 +96,9 @@ def measure(n, stat, method, tolerance, path, megabytes):
         pass
     bare = time.process_time() - before
     (estimate,) = streamspec.estimate(timed := Timed(source), **options)
-    passes = np.diff([*timed.starts, time.process_time()])[-estimate.passes :]
+    readings = np.diff([*timed.starts, time.process_time()])
     peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    return estimate, int(peak) / 1024, bare, passes
+    return estimate, int(peak) / 1024, bare, readings / bare
 
 
 def exact(n, stat):
@@ -115,8 +117,13 @@ def write_csv(n, path):
 
 
 def report(n, stat, method, tolerance, path=None, megabytes=64):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        e, peak, bare, passes = pool.apply(measure, (n, stat, method, tolerance, path, megabytes))
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        runs = [
+            pool.apply(measure, (n, stat, method, tolerance, path, megabytes))
+            for _ in range(REPEATS)
+        ]
+    (e, *_), *figures = zip(*runs, strict=True)
+    peak, bare, (first, *passes) = (np.median(each, axis=0) for each in figures)
     truth = exact(n, stat)
     cells = [
         f"`{method}`, `{stat}`" + (f", CSV, `--memory {megabytes}MB`" if path else ""),
@@ -126,7 +133,8 @@ def report(n, stat, method, tolerance, path=None, megabytes=64):
         f"{e.state_bytes / 1e6:.1f} MB",
         f"{peak:.0f} MB",
         f"{bare:.2f} s",
-        ", ".join(f"{seconds / bare:.1f}" for seconds in passes),
+        f"{first:.1f}",
+        ", ".join(f"{scans:.1f}" for scans in passes),
     ]
     print(f"| {' | '.join(cells)} |", flush=True)
 
@@ -136,8 +144,8 @@ def main():
     parser.add_argument("--sizes", nargs="+", type=int, default=[10**5, 10**6, 10**7])
     parser.add_argument("--csv", type=int, default=10**6, help="the size also read from a file")
     arguments = parser.parse_args()
-    print("| Run | n | Interval | Error | State | Process | Bare scan | Each pass, in scans |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| Run | n | Interval | Error | State | Process | Bare scan | First reading | Passes |")
+    print("|---|---|---|---|---|---|---|---|---|")
     for n in arguments.sizes:
         report(n, "schatten:6", "walk", 0.01)
     if arguments.csv:

@@ -79,10 +79,8 @@ class Distinct:
 
     def _take(self, new: NDArray[np.uint64]) -> None:
         if len(new):
-            merged = np.sort(np.concatenate([self._hashes, np.sort(new)]), kind="stable")
-            first = np.append(True, merged[1:] != merged[:-1])
-            self.repeated = self.repeated or not first.all()
-            self._hashes = merged[first][: self._most].copy()
+            self._hashes, repeated = _union(self._hashes, np.sort(new), self._most)
+            self.repeated = self.repeated or repeated
 
     @property
     def exact(self) -> bool:
@@ -103,6 +101,27 @@ def _hashes_up_to(ids: NDArray[np.uint64], threshold: np.uint64) -> NDArray[np.u
         hashes[count] = hash_pair(node, np.uint64(0))
         count += hashes[count] <= threshold
     return hashes[:count]
+
+
+@kernel
+def _union(
+    known: NDArray[np.uint64], new: NDArray[np.uint64], most: int
+) -> tuple[NDArray[np.uint64], bool]:
+    """The `most` smallest of two sorted arrays, and whether a value came twice."""
+    merged, count, taken, repeated = np.empty(len(known) + len(new), np.uint64), 0, 0, False
+    for value in new:
+        while taken < len(known) and known[taken] <= value:
+            merged[count] = known[taken]
+            count, taken = count + 1, taken + 1
+        if count and merged[count - 1] == value:
+            repeated = True
+        else:
+            merged[count] = value
+            count += 1
+    for value in known[taken:]:
+        merged[count] = value
+        count += 1
+    return merged[: min(count, most)].copy(), repeated
 
 
 @kernel

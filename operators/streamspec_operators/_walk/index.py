@@ -16,8 +16,8 @@ SPREAD = np.uint64(0x9E3779B97F4A7C15)
 class ColumnIndex(NamedTuple):
     """Entries sorted by `key` = column · SPREAD, with a directory on the keys' top bits.
 
-    `present` is a Bloom filter with 16 bits or more for each entry, of which a key sets two in one
-    word. It fits in a cache and rejects 98% of the columns that are absent.
+    `present` is a Bloom filter with 16 bits or more for each entry, of which a key sets three in one
+    word. It fits in a cache and rejects 99% of the columns that are absent.
     """
 
     keys: Ids
@@ -52,19 +52,28 @@ class ColumnIndex(NamedTuple):
 @kernel
 def filter_bits(key: Any) -> Any:
     one, six_bits = np.uint64(1), np.uint64(63)
-    return one << (key >> np.uint64(34) & six_bits) | one << (key >> np.uint64(28) & six_bits)
+    return (
+        one << (key >> np.uint64(34) & six_bits)
+        | one << (key >> np.uint64(28) & six_bits)
+        | one << (key >> np.uint64(22) & six_bits)
+    )
 
 
 @kernel
 def _sift(src: Ids, dst: Ids, present: Ids, shift: np.uint64, by_id: bool) -> Ints:
-    kept, count, done = np.empty(len(src), np.int64), 0, 0
+    # The filter has a loop without branches, so that its reads overlap.
+    hits, found = np.empty(len(src) + 1, np.uint64), np.uint64(0)
     for at in range(len(src)):
         key = dst[at] * SPREAD
         hit = filter_bits(key) & ~present[key >> shift] == 0
         if by_id:
             key = src[at] * SPREAD
             hit |= filter_bits(key) & ~present[key >> shift] == 0
-        if hit and at >= done:
+        hits[found] = at
+        found += np.uint64(hit)
+    kept, count, done = np.empty(len(src), np.int64), 0, 0
+    for at in hits[:found].view(np.int64):
+        if at >= done:
             done = at
             while done > 0 and src[done - 1] == src[at]:
                 done -= 1

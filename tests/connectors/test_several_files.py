@@ -46,6 +46,20 @@ def test_the_last_file_is_followed(open_file, parts):
     assert sources_in(source.read({0: 900})) == [900]
 
 
+def test_a_followed_file_that_starts_empty_gets_the_header_of_those_before(open_file, parts):
+    parts[-1].write_text("")
+    source = open_file(parts, follow=True)
+    assert len(sources_in(source.read({}))) == 600
+    parts[-1].write_text("9,600\n9,601\n")
+    assert sources_in(source.read({0: 600})) == [600, 601]
+
+    saved = source.snapshot()
+    parts[-1].rename(f"{parts[-1]}.1")
+    parts[-1].write_text("")
+    (source := open_file(parts, follow=True)).restore(saved)
+    assert sources_in(source.read({0: 601})) == [601]
+
+
 def test_files_of_different_kinds_or_a_pattern_without_files_are_refused(read_file, tmp_path):
     (tmp_path / "a").write_text("1 2\n")
     (tmp_path / "b").write_text("1 2 3\n")

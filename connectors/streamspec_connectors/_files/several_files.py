@@ -32,18 +32,16 @@ class SeveralFiles(Source):
         self._lengths: dict[int, int] = {}
         self._reading = self._resumed = 0
         self._first: tuple[int, Description] | None = None
-        named: tuple[str, ...] | None = None
-        for at, location in enumerate(locations, 1):
-            own = replace(options, follow=options.follow and at == len(locations))
-            part = open_one(location, own)
-            form = getattr(part, "format", None)
+        self._open_one, self._options = open_one, options
+        self._named: tuple[str, ...] | None = None
+        for at, location in enumerate(locations):
+            self._parts.append(self._open(at, options.columns))
+            form = getattr(self._parts[at], "format", None)
             if isinstance(form, Libsvm):
                 raise Messages(location).error("LIBSVM rows have no ids; join the files with cat")
             if isinstance(form, EdgeList) and form.roles_are_named:
-                named = form.roles
-            elif isinstance(form, EdgeList) and named and named != form.roles:
-                part = open_one(location, replace(own, columns=named))  # As `split` leaves it.
-            self._parts.append(part)
+                self._named = form.roles
+            self._inherit_roles(at)
         self.name = job_name(Path(locations[0])).rstrip("-_ 0123456789") or "files"
         self.replayable = all(part.replayable for part in self._parts)
         self.growing = self._parts[-1].growing
@@ -64,6 +62,9 @@ class SeveralFiles(Source):
             reached = max(first - before, 0) if holds_start else 0
             self._reading = max(self._reading, at + 1)
             for chunk in part.read({0: reached}, None if length is None else {0: length}):
+                if final and self._inherit_roles(at):  # It was empty when it was opened.
+                    yield from self.read({0: max(before, first)}, end)
+                    return
                 self._check_kind(at)
                 reached, low = chunk.end, before + chunk.start
                 high = before + reached if last is None else min(before + reached, last)
@@ -101,13 +102,28 @@ class SeveralFiles(Source):
             saved, snapshot = [snapshot], {"lengths": []}
         if len(saved) > len(self._parts):
             raise another_file(Messages(self._locations[0]))
-        for part, each in zip(self._parts, saved, strict=False):
-            part.restore(each)
+        for at, each in enumerate(saved):
+            self._parts[at].restore(each)
+            if at == len(self._parts) - 1 and self._inherit_roles(at):  # It has been rotated.
+                self._parts[at].restore(each)
         self._lengths, self._resumed = dict(enumerate(snapshot["lengths"])), len(saved)
 
     def close(self) -> None:
         for part in self._parts:
             part.close()
+
+    def _open(self, at: int, columns: tuple[str, ...] | None) -> Source:
+        follow = self._options.follow and at == len(self._locations) - 1
+        own = replace(self._options, follow=follow, columns=columns)
+        return self._open_one(self._locations[at], own)
+
+    def _inherit_roles(self, at: int) -> bool:
+        """A part without a header, as `split` leaves it, is opened again with the one before."""
+        form = getattr(self._parts[at], "format", None)
+        unnamed = isinstance(form, EdgeList) and not form.roles_are_named and form.roles
+        if differs := bool(unnamed and self._named and unnamed != self._named):
+            self._parts[at] = self._open(at, self._named)
+        return differs
 
     def _check_kind(self, at: int) -> None:
         description = self._parts[at].describe()

@@ -14,14 +14,20 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
+from streamspec._monitor import views
+from streamspec._monitor.board import Board
+from streamspec._monitor.metrics import Metrics
 from streamspec.contracts import Batch, Description, InputError, ReadOptions
 from streamspec_connectors._files import FileConnector
+from streamspec_connectors._files.output_lines import parse_object
 from streamspec_connectors._formats.avro_records import avro_parser, parse_framed
 from streamspec_connectors._formats.limits import LATEST_TIME
 from streamspec_connectors._formats.packed import encode_packed
 from streamspec_connectors._formats.topic_records import decode_records
+from streamspec_connectors._kafka.batches import Corrupt, unpack
 from tests.connectors import writers
 from tests.formats.changes import change, decimal, dumped, enveloped, row
+from tests.kafka import batches as kafka
 from tests.kafka.registry import framed
 
 BETWEEN = b"\xc1\xc1"
@@ -102,6 +108,27 @@ def check_topic(data: bytes, folder: Path, fields: dict | None = None, parse_avr
 
 def check_avro(data: bytes, folder: Path) -> None:
     check_topic(data, folder, parse_avro=partial(parse_framed, parser_of=lambda _: _AVRO_PARSER))
+
+
+def check_kafka_batch(data: bytes, folder: Path) -> None:
+    """Batches are sealed here, since a checksum would turn away every changed one."""
+    parts = [kafka.sealed(part) if len(part) > 21 else part for part in data.split(BETWEEN)]
+    reached = 0
+    with suppress(Corrupt):
+        for records in unpack(b"".join(parts), [(5, 7)], 0, 0, 1 << 62, 64):
+            assert records.start == reached <= records.end
+            assert len(records.values(slice(None))) == len(records.offsets)
+            reached = records.end
+
+
+def check_output(data: bytes, folder: Path) -> None:
+    """Whatever a feed of estimates holds, the dashboard can send and export it."""
+    board = Board()
+    for line in data.split(b"\n"):
+        board.add(parse_object(line) or {}, 0)
+    histories = [views.history(job) for job in board.jobs.values()]
+    assert json.dumps([views.overview(board, 0), histories], allow_nan=False)
+    Metrics({name: job.pulse for name, job in board.jobs.items()}, 0, {}).text()
 
 
 def _checked(batch: Batch) -> Batch:
@@ -219,6 +246,22 @@ def _avro() -> list[bytes]:
     return [framed(1, _AVRO, {"src": "a", "dst": 2.0, "weight": v, "time": v}) for v in values]
 
 
+def _kafka_batches() -> list[bytes]:
+    records = (0, 9, b"key", b"1 2"), (1, 8, None, None)
+    plain = [bytes(kafka.batch(0, *records, codec=codec)) for codec in range(5)]
+    return [
+        *plain,
+        BETWEEN.join([plain[0], kafka.batch(5, *records, producer=7), kafka.marker(7, 7)]),
+    ]
+
+
+def _outputs() -> list[bytes]:
+    shared = {"v": 1, "job": "j", "status": "ok", "matrix": "raw", "window_end": 1000, "nnz": 4}
+    density = shared | {"stat": "density", "points": [0, 1.5], "masses": [0.5, 0.5], "w1_bound": 1}
+    alert = shared | {"stat": "change", "value": 2, "low": 1, "high": 3, "alert": True}
+    return [b"\n".join(dumped(r | {"epoch": n}) for n in (0, 1) for r in (density, alert))]
+
+
 TARGETS = {
     "lenient-file": (check_lenient, lambda: _tables() + _written("NetworkX", "JSON") + _changes()),
     "change-record": (check_topic, _changes),
@@ -236,4 +279,6 @@ TARGETS = {
     "json-record": (check_topic, lambda: _records(lambda value: json.dumps(value).encode())),
     "msgpack-record": (check_topic, lambda: _records(msgpack.packb)),
     "packed": (check_topic, _packed),
+    "kafka-batch": (check_kafka_batch, _kafka_batches),
+    "output-record": (check_output, _outputs),
 }

@@ -4,45 +4,11 @@ import struct
 
 import numpy as np
 import pytest
-from kafka.record.default_records import DefaultRecordBatchBuilder
 from kafka.record.legacy_records import LegacyRecordBatchBuilder
 from kafka.record.memory_records import MemoryRecords
-from kafka.record.util import calc_crc32c
 
 from streamspec_connectors._kafka.batches import Corrupt, unpack
-
-CONTROL = 32
-
-
-def sealed(data):
-    """With its length and checksum made right."""
-    data = bytearray(data)
-    struct.pack_into(">i", data, 8, len(data) - 12)
-    struct.pack_into(">I", data, 17, calc_crc32c(data[21:]))
-    return bytes(data)
-
-
-def batch(base, *records, codec=0, producer=-1, flags=0):
-    builder = DefaultRecordBatchBuilder(
-        2,
-        codec,
-        producer >= 0,
-        producer,
-        0 if producer >= 0 else -1,
-        0 if producer >= 0 else -1,
-        1 << 30,
-    )
-    for delta, timestamp, key, value in records:
-        builder.append(delta, timestamp, key, value, [("name", b"value")] * (delta % 2))
-    data = builder.build()
-    struct.pack_into(">q", data, 0, base)
-    data[22] |= flags
-    return sealed(data)
-
-
-def marker(base, producer, emptied=False):
-    data = batch(base, (0, 0, b"\0\0\0\0", b"\0" * 6), producer=producer, flags=CONTROL)
-    return sealed(data[:57] + bytes(4)) if emptied else data
+from tests.kafka.batches import batch, marker, sealed
 
 
 def unpacked(data, start=0, end=1 << 62, aborted=(), most_bytes=1 << 20):

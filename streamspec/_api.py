@@ -10,6 +10,7 @@ from streamspec._options import Options, Written
 from streamspec._sparsify import Sparsifier, sparsified
 
 Location = str | os.PathLike[str]
+_NOT_FOR_SPARSIFY = {"tolerance", "cluster", "job", "dead_letters", "recompute"}
 
 
 def estimate(
@@ -106,9 +107,10 @@ def sparsify(
 ) -> Sparsifier:
     """A sparse matrix with at most `budget` entries, or within `error` in the spectral norm.
 
-    The error is relative to the norm. Sources, errors and further keywords are those of `estimate`.
+    The error is relative to the norm. Sources and errors are those of `estimate`, and further
+    keywords mirror the options of `streamspec sparsify`.
     """
-    if unknown := options.keys() - (set(estimate.__kwdefaults__ or ()) - {"tolerance"}):
+    if unknown := options.keys() - (set(estimate.__kwdefaults__ or ()) - _NOT_FOR_SPARSIFY):
         raise TypeError(f"sparsify() got an unexpected keyword argument {unknown.pop()!r}")
     return sparsified(source, Options(**options), budget, error)
 

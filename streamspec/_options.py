@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from streamspec._change import DEFAULT_SENSITIVITY, check_sensitivity
+from streamspec._change.sensitivity import DEFAULT_SENSITIVITY, check_sensitivity
 from streamspec._errors import InputError
 from streamspec._schedule import Period, Schedule, make_schedule
 from streamspec._units import format_bytes, parse_bytes
@@ -113,7 +113,10 @@ class Options:
             raise InputError("--cluster keeps the spool on the workers. Drop --no-spool.")
         check_sensitivity(self.sensitivity)
         if self.budget.total < _LEAST_MEMORY:
-            raise InputError(f"--memory {self.memory} is too little. Give at least 1MB.")
+            raise InputError(
+                f"--memory {self.memory} is too little to read any input. Give 1MB or more; "
+                "a request that needs more still then names its budget."
+            )
         _ = self.roles, self.schedule, self.field_paths
 
     @property

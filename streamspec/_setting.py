@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from streamspec._change import Change
+from streamspec._change.detector import Change
 from streamspec._options import Options
 from streamspec._spool.entries import Rule
 from streamspec._stats import default_stats, parse_stats

@@ -166,12 +166,12 @@ def publish(
 ) -> None:
     """Load a logged stream into a topic."""
     options = Options.among({**locals(), "until_end": True})
-    from streamspec import _publish
+    from streamspec._cli.publish import copy_to_topic
     from streamspec.contracts import WriteOptions
 
     writing = WriteOptions(format=format, partitions=partitions)
     with progress_line() as progress:
-        sent = _publish.publish(file, topic, options, writing, rate, progress)
+        sent = copy_to_topic(file, topic, options, writing, rate, progress)
     say(f"Published {sent:,} updates to {topic}.")
 
 
@@ -207,15 +207,15 @@ def demo(
     port: monitoring.DemoPort = None,
 ) -> None:
     """Watch a generated graph break into small communities. Needs no broker and no download."""
-    from streamspec import _demo
+    from streamspec._cli import demo_feed
 
-    options = Options(**_demo.OPTIONS, seed=seed)
+    options = Options(**demo_feed.OPTIONS, seed=seed)
     sinks = [(location, None) for location in [*(to or ()), "-" if json else "terminal:lines"]]
     logging.getLogger("streamspec").setLevel(logging.WARNING)
     with monitoring.demo_page(port) as show, monitoring.demo_report(report) as keep:
-        say(_demo.BEFORE)
-        _run(_demo.EvolvingGraph(seed), options, sinks, watchers=[show, keep])
-        say(_demo.AFTER)
+        say(demo_feed.BEFORE)
+        _run(demo_feed.EvolvingGraph(seed), options, sinks, watchers=[show, keep])
+        say(demo_feed.AFTER)
 
 
 def _run(

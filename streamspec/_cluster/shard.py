@@ -15,10 +15,10 @@ from distributed import secede
 from streamspec._clocks.events import Arrival, Epoch
 from streamspec._cluster.exchange import Exchange, Packet
 from streamspec._cluster.parcel import Parcel
+from streamspec._engine.recompute import Excerpt
 from streamspec._errors import StreamspecError
 from streamspec._options import Options
 from streamspec._plugins import open_source
-from streamspec._recompute import Excerpt
 from streamspec._setting import Setting
 from streamspec._spool.cut import Cut
 from streamspec._spool.entries import Drift

@@ -7,10 +7,10 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
-from streamspec._change import Change
+from streamspec._change.detector import Change
 from streamspec._clocks.events import Epoch
-from streamspec._eigenvalues import with_eigenvalues
 from streamspec._engine.actors import Shutdown
+from streamspec._engine.eigenvalues import with_eigenvalues
 from streamspec._engine.ensemble import Ensemble, Outcome, failure
 from streamspec._engine.kept import KeptFolds
 from streamspec._engine.preparation import Explain, foreseen_folds, prepare

@@ -5,7 +5,6 @@ from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import cache, partial
-from importlib.util import find_spec
 
 import pykka
 
@@ -18,12 +17,13 @@ from streamspec._engine.outlets import Outbox, Outlet
 from streamspec._engine.placement import Placement
 from streamspec._engine.preparation import Explain
 from streamspec._engine.reader import INBOX_LIMIT, Message, Reader
+from streamspec._engine.recompute import published
 from streamspec._engine.rejects import Rejects
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
+from streamspec._extras import require
 from streamspec._options import Options
 from streamspec._plugins import open_sink
-from streamspec._recompute import published
 from streamspec._setting import estimated_stats, settle
 from streamspec._spool.scratch import Files
 from streamspec._state.folder import StateFolder
@@ -81,9 +81,9 @@ def run_job(
 
         outlets = [open_outlet(place, encoding, job) for place, encoding in sinks]
         if options.metrics_port is not None:
-            from streamspec._monitor.serving import metrics_sink
+            from streamspec._monitor.serving import MetricsSink
 
-            served = metrics_sink(options.metrics_host, options.metrics_port)
+            served = MetricsSink(options.metrics_host, options.metrics_port)
             outlets.append(start_outlet("metrics:", served))
         rejects = Rejects(job, open_outlet(letters, None, f"{job}.rejected") if letters else None)
         delivery = Delivery(outlets, outbox, rejects)
@@ -111,8 +111,7 @@ def run_job(
 def _placement(options: Options) -> Placement:
     if not options.cluster:
         return Placement(options)
-    if not find_spec("distributed"):
-        raise InputError("--cluster needs Dask. Install it: pip install 'streamspec[cluster]'")
+    require("distributed", "cluster", "--cluster")
     from streamspec._cluster.placement import OnCluster
 
     return OnCluster(options)

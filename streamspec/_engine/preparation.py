@@ -5,10 +5,10 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 
-from streamspec._eigenvalues import for_operators
+from streamspec._engine.eigenvalues import for_operators
+from streamspec._engine.planner import Candidate, Plan, complaint, plan
 from streamspec._errors import InputError, TooLargeError
 from streamspec._options import Options
-from streamspec._planner import Candidate, Plan, complaint, plan
 from streamspec._plugins import operators
 from streamspec._setting import Setting
 from streamspec._views.census import census_peak

@@ -1,19 +1,10 @@
 """The page's files, and the chart library as its PyPI package installed it."""
 
 from importlib.resources import files
-from importlib.util import find_spec
 
-from streamspec._errors import InputError
+from streamspec._extras import require
 
 SCRIPTS = ("plotly.js", "words.js", "charts.js", "page.js")
-
-
-def require(module: str, extra: str, purpose: str) -> None:
-    if find_spec(module) is None:
-        raise InputError(
-            f"{purpose} needs {module}, which is not installed. "
-            f"In a clone of streamspec, run: pip install '.[{extra}]'"
-        )
 
 
 def require_charts() -> None:

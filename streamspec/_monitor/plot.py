@@ -6,7 +6,7 @@ import numpy as np
 
 from streamspec._errors import InputError, StreamspecError
 from streamspec._estimate import Estimate
-from streamspec._monitor.assets import require
+from streamspec._extras import require
 from streamspec._monitor.density import BINS, Density, Scale
 
 _FORMATS = (".png", ".svg", ".pdf")

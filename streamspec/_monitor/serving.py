@@ -13,12 +13,9 @@ from streamspec._monitor.server import METRICS_TYPE, Reply, Server
 from streamspec.contracts import Estimate, Sink
 
 
-def metrics_sink(host: str, port: int) -> Sink:
-    """A sink that serves the latest estimates until it is closed. Port 0 takes a free one."""
-    return MetricsSink(host, port)
-
-
 class MetricsSink(Sink):
+    """Serves the latest estimates until it is closed. Port 0 takes a free one."""
+
     def __init__(self, host: str, port: int) -> None:
         self._pulses: dict[str, Pulse] = defaultdict(Pulse)
         self._lock = threading.Lock()

@@ -45,7 +45,7 @@ class Index:
         entries = self._counted(self._entries(self._drift), "finding the nodes of")
         census = take_census(entries, self._options.budget.state, undirected=self._undirected)
         self._counts = census.counts
-        if self._base:
+        if self._base and not self._options.reads_once:
             table, sums = census.rows, census.sums
             for name, column in {"ids": table.ids, "entries": table.entries, **vars(sums)}.items():
                 self._columns[name] = Scratch(column.dtype)
@@ -98,7 +98,7 @@ class Index:
         self._base = None
         self._drift = Drift()
         self._columns: dict[str, Scratch] = {}
-        """The base's node table, on disk."""
+        """The base's node table, on disk, if another epoch may follow."""
         self._tiles: dict[bool, Tiles] = {}
         """By whether they are transposed."""
 

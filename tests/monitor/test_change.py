@@ -11,7 +11,8 @@ from scipy.stats import binom
 import streamspec
 from benchmarks.block_streams import BlockStream, Model
 from streamspec import InputError
-from streamspec._change import DEFAULT_SENSITIVITY, Change
+from streamspec._change.detector import Change
+from streamspec._change.sensitivity import DEFAULT_SENSITIVITY
 from tests.monitor.feeds import estimate
 
 MODEL = Model(nodes=150, degree=16, blocks=3, inside=0.9, churn=0.1)
@@ -153,5 +154,5 @@ def test_a_bad_sensitivity_is_refused(sensitivity):
 
 
 def test_the_default_sensitivity_loads_no_numerical_library():
-    code = "import sys; from streamspec._change import DEFAULT_SENSITIVITY; "
+    code = "import sys; from streamspec._change.sensitivity import DEFAULT_SENSITIVITY; "
     subprocess.run([sys.executable, "-c", code + "assert 'numpy' not in sys.modules"], check=True)

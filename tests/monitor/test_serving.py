@@ -4,14 +4,14 @@ from contextlib import closing
 import pytest
 
 from streamspec import InputError
-from streamspec._monitor.serving import metrics_sink
+from streamspec._monitor.serving import MetricsSink
 from streamspec._monitor.views import shown
 from tests.monitor.feeds import Feed, epoch_records, estimate, eventually, following, get, samples
 
 
 def test_a_job_serves_its_latest_estimates_until_it_ends():
     job = 'a "quoted"\nname\\'
-    with closing(metrics_sink("127.0.0.1", 0)) as sink:
+    with closing(MetricsSink("127.0.0.1", 0)) as sink:
         url = sink.server.url
         assert (samples(url), get(f"{url}/healthz")[0]) == ({}, 200)
         sink.write([estimate(0, job=job), estimate(0, "change", job=job, alert=True)])
@@ -32,8 +32,8 @@ def test_a_job_serves_its_latest_estimates_until_it_ends():
 
 
 def test_a_port_in_use_is_a_clear_error():
-    with closing(metrics_sink("127.0.0.1", 0)) as sink, pytest.raises(InputError, match="free"):
-        metrics_sink("127.0.0.1", sink.server.server_address[1])
+    with closing(MetricsSink("127.0.0.1", 0)) as sink, pytest.raises(InputError, match="free"):
+        MetricsSink("127.0.0.1", sink.server.server_address[1])
 
 
 def test_health_follows_the_feed_and_old_history_is_not_taken_for_fresh():

@@ -1,7 +1,6 @@
 """How a file is known again: by its content, since names move and inodes are used twice."""
 
 import os
-import threading
 import weakref
 import zlib
 from dataclasses import astuple, dataclass
@@ -12,7 +11,7 @@ from streamspec.contracts import InputError, Source
 from streamspec_connectors._files.messages import Messages
 
 SAMPLED_BYTES = 4096
-_FLAGS = os.O_RDONLY | getattr(os, "O_BINARY", 0) | getattr(os, "O_NONBLOCK", 0)
+_FLAGS = os.O_RDONLY | os.O_NONBLOCK
 
 
 class OpenFile:
@@ -20,16 +19,13 @@ class OpenFile:
 
     def __init__(self, file: Path | int) -> None:
         self._descriptor = file if isinstance(file, int) else os.open(file, _FLAGS)
-        self._lock = threading.Lock()
         weakref.finalize(self, os.close, self._descriptor)
 
     def status(self) -> os.stat_result:
         return os.fstat(self._descriptor)
 
     def at(self, byte: int, count: int) -> bytes:
-        with self._lock:
-            os.lseek(self._descriptor, byte, os.SEEK_SET)
-            return os.read(self._descriptor, count)
+        return os.pread(self._descriptor, count, byte)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,11 @@
-"""The name that a file gives its job."""
+"""The path that a location names, and the name that a file gives its job."""
 
+import os
 from pathlib import Path
+
+
+def path_of(location: str) -> Path:
+    return Path(os.path.expanduser(location)).absolute()  # noqa: PTH111 (Path's raises for ~name.)
 
 
 def job_name(path: Path) -> str:

@@ -10,13 +10,13 @@ from streamspec_connectors._files.header import Row
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.arrow_arrays import matches
 from streamspec_connectors._formats.fields import BLANKS, NOT_PLAIN
+from streamspec_connectors._formats.numbers import PLAIN_NUMBER
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.text_table import TextTable
 
 Finding = tuple[int, str] | None
 """The index of a line, and what is odd about it."""
 
-_NUMBER = re.compile(rb"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 _TWO_NUMBERS = re.compile(rb"-?\d+[ \t,;]+-?[\d.]+")
 
 
@@ -38,7 +38,7 @@ class Oddities:
         if joined := next(filter(_TWO_NUMBERS.fullmatch, ids), None):
             messages.warn(f"taking {shown(joined)} for one id; if it is two, use one separator")
         # More than half, so that named users of numbered items are not odd.
-        if sum(bool(_NUMBER.fullmatch(text)) for text in ids) > 0.6 * len(ids):
+        if sum(bool(PLAIN_NUMBER.fullmatch(text)) for text in ids) > 0.6 * len(ids):
             self._checks.append(self._name_among_numbers)
 
     def look_at(self, table: TextTable, first_line: int) -> None:

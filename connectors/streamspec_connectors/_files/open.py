@@ -12,6 +12,7 @@ from streamspec_connectors._files.archive import opened_zip
 from streamspec_connectors._files.detect import check_options, require_format
 from streamspec_connectors._files.file_source import FileSource
 from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.names import path_of
 from streamspec_connectors._files.pipe_source import PipeSource
 from streamspec_connectors._files.several_files import SeveralFiles
 from streamspec_connectors._files.unpack import NEEDS_SEEKING
@@ -40,7 +41,7 @@ def _open_one(location: str, options: ReadOptions) -> Source:
     if location == "-":
         return PipeSource(None, Messages("standard input"), options)
     messages = Messages(location)
-    path = Path(os.path.expanduser(location)).absolute()  # noqa: PTH111
+    path = path_of(location)
     try:
         mode = path.stat().st_mode
         kind = _seeking_format(path, messages) if stat.S_ISREG(mode) else None

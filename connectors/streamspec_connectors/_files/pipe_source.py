@@ -88,7 +88,7 @@ class PipeSource(TextSource):
             ready = _is_ready(pipe, 0 if gathered else _PATIENCE)
             piece = pipe.read(size - len(gathered)) if ready else None
             gathered += piece or b""
-            if gathered and (not piece or len(gathered) == size or os.name != "posix"):
+            if gathered and (not piece or len(gathered) == size):
                 yield gathered
                 gathered = b""
             if piece == b"":
@@ -97,6 +97,6 @@ class PipeSource(TextSource):
 
 
 def _is_ready(pipe: BinaryIO, timeout: float) -> bool:
-    if os.name != "posix" or not isinstance(pipe, io.FileIO):
+    if not isinstance(pipe, io.FileIO):
         return True
     return bool(select.select([pipe], [], [], timeout)[0])

@@ -1,6 +1,7 @@
 """Estimates and dead letters as JSON lines."""
 
 import errno
+import fcntl
 import json
 import os
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from streamspec.contracts import DeadLetter, Estimate, InputError, Sink, StreamspecError
+from streamspec_connectors._files.names import path_of
 from streamspec_connectors._files.output_lines import (
     bytes_before,
     parse_object,
@@ -39,7 +41,7 @@ class AppendingSink(_LineSink):
 
     def __init__(self, location: str, *, exclusive: bool) -> None:
         self._location, self._exclusive = location, exclusive
-        self._path = Path(os.path.expanduser(location)).absolute()  # noqa: PTH111
+        self._path = path_of(location)
         self._ours_from: int | None = None
         with self._writing(InputError):
             self._regular = self._path.is_file() or not self._path.exists()
@@ -145,16 +147,13 @@ def _json_lines(records: Sequence[Estimate] | Sequence[DeadLetter]) -> str:
 
 def _lock(descriptor: int, *, exclusive: bool) -> bool:
     """False if another holds a lock that rules this one out. The lock ends with the process."""
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        except OSError:  # The file system has no locks, which only exactly-once output needs.
-            if exclusive:
-                raise
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:  # The file system has no locks, which only exactly-once output needs.
+        if exclusive:
+            raise
     return True
 
 

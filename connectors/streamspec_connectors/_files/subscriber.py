@@ -3,11 +3,11 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, BinaryIO
 
 from streamspec.contracts import StreamspecError, Subscriber
 from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.names import path_of
 from streamspec_connectors._files.output_lines import bytes_before, records_from
 
 _MOST_BYTES, _MOST_RECORDS = 1 << 20, 1000
@@ -18,7 +18,7 @@ class FileSubscriber(Subscriber):
 
     def __init__(self, location: str) -> None:
         self._messages = Messages(location)
-        self._path = Path(os.path.expanduser(location)).absolute()  # noqa: PTH111
+        self._path = path_of(location)
         self._file: BinaryIO | None = None
         self._byte, self._before = 0, b""
 

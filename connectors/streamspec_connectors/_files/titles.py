@@ -8,11 +8,11 @@ from streamspec_connectors._files.header import Row, names_both_ends
 from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.fields import split_fields
 from streamspec_connectors._formats.limits import MOST_COLUMNS
+from streamspec_connectors._formats.numbers import PLAIN_NUMBER
 from streamspec_connectors._formats.separators import find_separators
 from streamspec_connectors._formats.shown import shown
 
 _MOST_TITLES = 32
-_NUMBER = re.compile(rb"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 
 
 def declared_separator(line: Line) -> int | None:
@@ -41,14 +41,14 @@ def below_titles(lines: Sequence[Line], messages: Messages) -> Sequence[Line]:
 def _count_titles(rows: Sequence[Row]) -> int:
     """A line is a title only if it could not be an update of the table below it."""
     for at, row in enumerate(rows[:_MOST_TITLES]):
-        is_header = names_both_ends(row) and not any(map(_NUMBER.fullmatch, row))
+        is_header = names_both_ends(row) and not any(map(PLAIN_NUMBER.fullmatch, row))
         if is_header and not _is_above_header(row, rows[at + 1 : at + 8]):
             like_updates = at > 1 and all(len(a) == len(row) and all(a) for a in rows[:at])
             return 0 if like_updates and len(row) > 2 else at
         if _is_numbered(row):
             if at == 0 or not all(map(_is_numbered, rows[at : at + 8])):
                 return 0
-            if any(len(above) == 1 and _NUMBER.fullmatch(above[0]) for above in rows[:at]):
+            if any(len(above) == 1 and PLAIN_NUMBER.fullmatch(above[0]) for above in rows[:at]):
                 return 0
             # Lines of the table's width are left for the judgement of headers.
             while (
@@ -70,4 +70,4 @@ def _is_above_header(row: Row, below: Sequence[Row]) -> bool:
 
 
 def _is_numbered(row: Row) -> bool:
-    return len(row) > 1 and all(map(_NUMBER.fullmatch, row[:2]))
+    return len(row) > 1 and all(map(PLAIN_NUMBER.fullmatch, row[:2]))

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from streamspec_connectors._formats.arrow_arrays import cast, matches, replace, take
 from streamspec_connectors._formats.shown import shown
 
+PLAIN_NUMBER = re.compile(rb"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 EITHER_MARK = "either"
 """A decimal mark that each number must show by itself."""
 

@@ -1,6 +1,5 @@
 """Times, as numbers or as text, to seconds since 1970."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from streamspec_connectors._formats.arrow_arrays import take
 from streamspec_connectors._formats.dates import has_year_last, midnights, parse_dates
 from streamspec_connectors._formats.limits import LATEST_TIME
-from streamspec_connectors._formats.numbers import parse_numbers
+from streamspec_connectors._formats.numbers import PLAIN_NUMBER, parse_numbers
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.spelling import COMPACT_DATES, SERIAL_DATES, Spelling
 
@@ -63,7 +62,7 @@ def settled_unit(sample: Sequence[float], unit: float) -> float:
 
 
 def time_fault(text: bytes, order: str | None = None) -> str:
-    if re.fullmatch(rb"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?", text):
+    if PLAIN_NUMBER.fullmatch(text):
         unit = UNIT_NAMES.get(unix_unit([float(text)]) or 0)
         cure = f"pass --time-unit {unit}" if unit else "correct it or --time-unit"
         return f"the time {shown(text)} is not within the years up to 9999; {cure}"

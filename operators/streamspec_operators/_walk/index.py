@@ -16,8 +16,8 @@ SPREAD = np.uint64(0x9E3779B97F4A7C15)
 class ColumnIndex(NamedTuple):
     """Entries sorted by `key` = column · SPREAD, with a directory on the keys' top bits.
 
-    `present` is a Bloom filter with 16 bits or more for each entry, of which a key sets three in one
-    word. It fits in a cache and rejects 99% of the columns that are absent.
+    `present` is a Bloom filter with 16 bits or more for each entry, of which a key sets three in
+    one word. It fits in a cache and rejects 99% of the columns that are absent.
     """
 
     keys: Ids

@@ -12,7 +12,7 @@ from streamspec.contracts import WriteOptions
 _SENDS_PER_SECOND = 20
 
 
-def publish(
+def copy_to_topic(
     location: str,
     topic: str,
     options: Options,

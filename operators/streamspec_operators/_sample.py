@@ -10,7 +10,7 @@ from streamspec_operators._spectrum import Floats
 
 # Only this share of 1 - confidence is spent on the quantile. The rest pays for stopping as soon as
 # the interval is narrow, which favours samples whose variance came out low.
-_RISK_SPENT = 0.6
+RISK_SPENT = 0.6
 # Fewer draws than this cannot show a heavy tail, such as χ²₁ from one dominant eigenvalue.
 _ENOUGH_TO_SEE_SKEW = 32
 
@@ -48,7 +48,7 @@ class Sample:
         variance = np.maximum(second - first**2, 0)
         central_third = third - 3 * first * second + 2 * first**3
         lean = np.divide(central_third, variance, np.zeros_like(variance), where=variance > 0)
-        quantile = float(stdtrit(self.count - 1, 1 - _RISK_SPENT * (1 - confidence) / 2))
+        quantile = float(stdtrit(self.count - 1, 1 - RISK_SPENT * (1 - confidence) / 2))
         plain = quantile * np.sqrt(variance / (self.count - 1))
         plain *= math.sqrt(max(_ENOUGH_TO_SEE_SKEW / self.count, 1))
         skew = lean * (2 * quantile**2 + 1) / (6 * self.count)

@@ -22,6 +22,7 @@ SINGULAR = Answer(
     status="undefined",
     reason="the matrix is singular, at least to working precision; try a shift, as in logdet:1",
 )
+ONLY_ZEROS = Answer(points=np.zeros(1), masses=np.ones(1), w1_bound=0.0)
 NOT_SEMIDEFINITE = Answer(status="undefined", reason="the matrix has a negative eigenvalue")
 _OF_THE_NORM, _OF_THE_ENDS = 1e-10, 1e-3
 _OF_SYMMETRIC = frozenset(
@@ -128,12 +129,22 @@ def evaluate(stat: Stat, points: Floats) -> Floats:
         except Exception as error:
             raise FunctionError(f"the function raised {error!r}") from error
 
-    with np.errstate(all="ignore"):
+    def at_all(some: Floats) -> Floats | None:
         with suppress(Exception):
-            values = np.asarray(function(points.flatten()))
-            if values.shape == (points.size,) and values.dtype.kind in "biuf":
-                return values.astype(float).reshape(points.shape)
-        return np.array([at(point) for point in points.ravel().tolist()]).reshape(points.shape)
+            values = np.asarray(function(some.copy()))
+            if values.shape == some.shape and values.dtype.kind in "biuf":
+                return values.astype(float)
+        return None
+
+    with np.errstate(all="ignore"):
+        if (values := at_all(flat := points.ravel())) is None:
+            return np.array([at(point) for point in flat.tolist()]).reshape(points.shape)
+        few = slice(None, None, -max(len(flat) // 8, 2))
+        slack = 1e-9 * np.abs(values).max(initial=0, where=np.isfinite(values))
+        again = at_all(flat[few])
+        if again is not None and not np.allclose(again, values[few], 0, slack, equal_nan=True):
+            raise FunctionError("the function must map each number by itself, as numpy.cos does")
+    return values.reshape(points.shape)
 
 
 def not_finite_at(point: float) -> Answer:

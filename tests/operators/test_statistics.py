@@ -142,6 +142,13 @@ def test_functions_keep_their_names_and_one_that_raises_fails_alone(estimate):
     assert "AttributeError" in broken.reason
 
 
+@pytest.mark.parametrize("function", [np.cumsum, lambda x: x / x.sum()])
+def test_a_function_of_the_whole_array_has_no_trace(estimate, function):
+    (found,) = estimate(TRIANGLE, [function], matrix="laplacian")
+    assert found.status == "failed"
+    assert "each number by itself" in found.reason
+
+
 @pytest.mark.parametrize(
     "stat",
     ["ky-fan:0", "ky-fan:2.5", "ky-fan:inf", "eigencount:2:1", "heat-trace:-1", "function"],

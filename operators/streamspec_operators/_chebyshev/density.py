@@ -24,7 +24,6 @@ from streamspec_operators._spectrum import NEGLIGIBLE, Floats, live_size, paddin
 Fit = Callable[[Floats], Floats]
 """Moments of degree 0, 1, ... to masses on the grid."""
 MOST_DEGREE = 1024
-ONLY_ZEROS = Answer(points=np.zeros(1), masses=np.ones(1), w1_bound=0.0)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamspec.contracts import Answer, Cost, Operator, Passes, Stat, Task
-from streamspec_operators._chebyshev.density import MOST_DEGREE, ONLY_ZEROS, Density, Fit, fitted
+from streamspec_operators._chebyshev.density import MOST_DEGREE, Density, Fit, fitted
 from streamspec_operators._chebyshev.matching import match_moments
 from streamspec_operators._chebyshev.moments import of_eigenvalues, of_singular_values
 from streamspec_operators._chebyshev.series import kernel_polynomial
@@ -18,7 +18,12 @@ from streamspec_operators._lanczos.probes import fill_basis, fill_random
 from streamspec_operators._lanczos.recurrence import Recurrence, probed_ids, unit_of
 from streamspec_operators._lanczos.rounds import WIDEST, fewest_probes
 from streamspec_operators._lanczos.simd import LANES
-from streamspec_operators._spectrum import ROUNDING_TOO_LARGE, known_undefined, live_size
+from streamspec_operators._spectrum import (
+    ONLY_ZEROS,
+    ROUNDING_TOO_LARGE,
+    known_undefined,
+    live_size,
+)
 
 _SAMPLING_SHARE = 0.35  # Of the tolerance. Probes share passes, so they are cheaper than steps.
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Fold, Layout, Matrix
 from streamspec_operators._lanczos.recurrence import unit_of
+from streamspec_operators._pieces.rows import row_starts
 from streamspec_operators._spectrum import Floats
 
 _BISECTIONS = 50
@@ -25,7 +26,7 @@ class Survey(Fold):
 
     def update(self, batch: Batch) -> None:
         if len(batch):
-            starts = np.flatnonzero(np.append(True, batch.src[1:] != batch.src[:-1]))
+            starts = row_starts(batch.src)[:-1]
             weights = batch.weight / self._unit
             diagonal = weights * (batch.src == batch.dst)
             terms = diagonal, (weights - diagonal) ** 2, np.ones(len(batch)), weights

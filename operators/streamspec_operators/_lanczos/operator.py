@@ -1,14 +1,13 @@
 """One run for each operand, side by side on the same passes where memory allows."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from streamspec.contracts import Answer, Cost, Fold, Operator, Passes, Stat, Task
+from streamspec.contracts import Answer, Cost, Operator, Passes, Stat, Task
 from streamspec_operators._known_spectrum import KnownSpectrum
 from streamspec_operators._lanczos.density import cells_for
 from streamspec_operators._lanczos.operand import Operand
@@ -24,7 +23,14 @@ from streamspec_operators._lanczos.problems import (
 )
 from streamspec_operators._lanczos.rounds import MANY_PROBES, WIDEST, Rounds, fewest_probes
 from streamspec_operators._lanczos.tally import Tally
-from streamspec_operators._spectrum import SPECTRAL_STATS, known_undefined, live_size, shift_of
+from streamspec_operators._spectrum import (
+    ONLY_ZEROS,
+    SPECTRAL_STATS,
+    known_undefined,
+    live_size,
+    shift_of,
+)
+from streamspec_operators._together import counted_together
 
 Answers = dict[Stat, Answer]
 
@@ -75,7 +81,7 @@ class Lanczos(Operator):
                     _solve(operand, runs[operand], survey, part, task, answers, pool)
                     for operand in turn
                 ]
-                passes -= yield from _abreast(jobs)
+                passes -= (yield from counted_together(jobs))[1]
                 del waiting[:abreast]
         return answers
 
@@ -108,34 +114,12 @@ def _solve(
             answers.setdefault(stat, tally.answer())
 
 
-def _abreast(jobs: Sequence[Passes[None]]) -> Passes[int]:
-    """Runs the jobs on shared passes, and returns how many those were."""
-    replies: dict[Passes[None], Any] = dict.fromkeys(jobs)
-    passes = 0
-    while True:
-        asked = {}
-        for job, reply in replies.items():
-            try:
-                asked[job] = job.send(reply)
-            except StopIteration:
-                continue
-        if not asked:
-            return passes
-        groups = [(folds,) if isinstance(folds, Fold) else folds for folds in asked.values()]
-        results = iter((yield tuple(fold for group in groups for fold in group)))
-        replies = {
-            job: next(results) if isinstance(folds, Fold) else tuple(next(results) for _ in folds)
-            for job, folds in asked.items()
-        }
-        passes += 1
-
-
 def _without_a_pass(stat: Stat, task: Task) -> Answer | None:
     matrix = task.matrix
     if (undefined := known_undefined(stat, matrix)) or matrix.bounds != (0, 0):
         return undefined
     if stat.name == "density":
-        return Answer(points=np.zeros(1), masses=np.ones(1), w1_bound=0.0)
+        return ONLY_ZEROS
     if stat.name not in ("logdet", "triangles"):
         return KnownSpectrum(np.zeros(0), 0, matrix, task.tolerance).answer(stat)
     value = matrix.rows * math.log(shift_of(stat)) if stat.name == "logdet" and matrix.rows else 0.0

@@ -5,18 +5,18 @@ whose heaviest row, and the heaviest row of each further segment, are all seeds.
 """
 
 import math
-from collections.abc import Generator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from streamspec.contracts import Answer, Cost, Fold, Operator, Passes, Stat, Task
+from streamspec.contracts import Answer, Cost, Operator, Passes, Stat, Task
 from streamspec_operators._cycles import interval
 from streamspec_operators._multi_seed.bound import Gershgorin
 from streamspec_operators._multi_seed.cover import Cover, NoRoom
 from streamspec_operators._multi_seed.seeds import Ball, Frontier, Highest, Lottery
 from streamspec_operators._pieces.rows import Rows
 from streamspec_operators._powers import power_of, refuse_powers, refuse_without_rows
+from streamspec_operators._together import together
 
 _BYTES_PER_ENTRY = 128  # A stored entry, its share of the frontier, and its copies in the count.
 _LEAST_ENTRIES = 1024
@@ -24,7 +24,6 @@ _CROWDED = (
     "the rows around one seed crowd out the rest, as they do at a hub; "
     "raise --memory, or S in --method multi-seed:S"
 )
-Steps = Generator[tuple[Fold, ...], Any, Answer]
 
 
 class MultiSeed(Operator):
@@ -51,12 +50,12 @@ class MultiSeed(Operator):
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
         covers = _covers(task)
         room = task.memory // len(covers) // _BYTES_PER_ENTRY
-        answers = yield from _together([estimate(task, cover, room) for cover in covers])
+        answers = yield from together([estimate(task, cover, room) for cover in covers])
         by_power = {cover.p: answer for cover, answer in zip(covers, answers, strict=True)}
         return {stat: by_power[power_of(stat)] for stat in task.stats}
 
 
-def estimate(task: Task, cover: Cover, room: int) -> Steps:
+def estimate(task: Task, cover: Cover, room: int) -> Passes[Answer]:
     """Algorithm 4, for any s, holding at most `room` entries."""
     # The paper's weight, and ‖row‖², without which the light rows of a hub would get no seed.
     powers = tuple(dict.fromkeys((2.0, cover.p / cover.samples)))
@@ -121,19 +120,3 @@ def _seeds_wanted(task: Task, cover: Cover) -> int:
     # In a sparse matrix larger than this, the bound on the spectrum rules out a heavy cluster.
     for_clusters = min(interval.rows_for_clusters(task, q, n), 1 << 17)
     return math.ceil(cover.samples * max(for_variance, for_clusters))
-
-
-def _together(runs: Sequence[Steps]) -> Passes[list[Answer]]:
-    """Lets the runs share their passes."""
-    answers: dict[int, Answer] = {}
-    wanted = {number: next(run) for number, run in enumerate(runs)}
-    while wanted:
-        results = iter((yield tuple(fold for folds in wanted.values() for fold in folds)))
-        for number in list(wanted):
-            try:
-                wanted[number] = runs[number].send(tuple(next(results) for _ in wanted[number]))
-            except StopIteration as finished:
-                answers[number] = finished.value
-                del wanted[number]
-        del results
-    return [answers[number] for number in range(len(runs))]

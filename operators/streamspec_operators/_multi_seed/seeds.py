@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamspec.contracts import Batch
-from streamspec_operators._pieces.hashing import hash_ids, hash_key
+from streamspec_operators._pieces.hashing import hash_key, uniforms
 from streamspec_operators._pieces.row_sampler import RowSample, RowSampler
 from streamspec_operators._pieces.rows import Ids, Rows
 from streamspec_operators._spectrum import Floats
@@ -65,8 +65,7 @@ class Lottery:
 
     def _log_draws(self, rows: Rows) -> Floats:
         keys = (hash_key(self.seed, "multi-seed", number) for number in range(self.samples))
-        bits = np.array([hash_ids(key, rows.ids) >> np.uint64(12) for key in keys])
-        return np.log((bits + 0.5) * 2.0**-52)
+        return np.array([np.log(uniforms(key, rows.ids)) for key in keys])
 
 
 @dataclass(frozen=True)

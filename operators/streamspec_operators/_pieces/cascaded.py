@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Fold, kernel
 from streamspec_operators._pieces.count_sketch import CountSketch
-from streamspec_operators._pieces.hashing import hash_id, hash_ids, hash_key, unit_interval
+from streamspec_operators._pieces.hashing import (
+    hash_id,
+    hash_ids,
+    hash_key,
+    uniforms,
+    unit_interval,
+)
 from streamspec_operators._pieces.linear import (
     RECOVERED,
     ROUNDING,
@@ -77,20 +83,27 @@ class CascadedSampler(Fold):
     def result(self) -> "Priorities":
         noise = ROUNDING * self._mass
         exact = not self._extremes.hidden_by(noise)
-        return Priorities(self._updates, self.power, self._tables, self._keys, noise, exact)
+        return Priorities(
+            updates=self._updates,
+            power=self.power,
+            _tables=self._tables,
+            _keys=self._keys,
+            _noise=noise,
+            _noise_is_empty=exact,
+        )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Priorities:
-    """What a cascaded sampler knows after its first pass."""
+    """What a cascaded sampler knows after its first pass. Only the sampler makes one."""
 
     updates: int
     power: float
-    tables: Floats
-    keys: Ids
+    _tables: Floats
+    _keys: Ids
     """For the rows' uniform numbers, their buckets, and the entries' signs."""
-    noise: float
-    noise_is_empty: bool
+    _noise: float
+    _noise_is_empty: bool
     """Whether a bucket within the noise can hold only weights that cancel."""
 
     def draw(self, size: int, *, rows: int, capacity: int) -> Fold:
@@ -106,15 +119,15 @@ class Priorities:
 
 class _Draw(Fold):
     def __init__(self, first: Priorities, size: int, rate: float, capacity: int) -> None:
-        self._first, self.rate, buckets = first, rate, first.tables.shape[1]
+        self._first, self.rate, buckets = first, rate, first._tables.shape[1]
         # A light row stands out by luck with probability (top / buckets)².
         self.top = min(max(int(min(size / 4, buckets * math.sqrt(rate) / 2)), 1), buckets - 1)
-        self._unit = float(max(first.tables.max(), -first.tables.min())) or 1.0
-        heights = np.array([np.linalg.norm(table / self._unit, axis=1) for table in first.tables])
+        self._unit = float(max(first._tables.max(), -first._tables.min())) or 1.0
+        heights = np.array([np.linalg.norm(table / self._unit, axis=1) for table in first._tables])
         # For a bucket among the top, the next one's height does not depend on what it holds.
-        self._bars = np.maximum(np.sort(heights)[:, -self.top - 1], first.noise / self._unit)
+        self._bars = np.maximum(np.sort(heights)[:, -self.top - 1], first._noise / self._unit)
         self._high = heights > self._bars[:, None]
-        self._sketch = CountSketch(capacity, seed=int(first.keys[0]))
+        self._sketch = CountSketch(capacity, seed=int(first._keys[0]))
 
     def update(self, batch: Batch) -> None:
         uniform, places = self._hashes(batch.src)
@@ -137,13 +150,13 @@ class _Draw(Fold):
         chances = np.maximum(self._chances(rows, uniform, places), self.rate)
         kept = np.flatnonzero(uniform <= chances)
         bar = float(self._bars.max())
-        whole = bar == 0 or (first.noise_is_empty and bar <= first.noise / self._unit)
+        whole = bar == 0 or (first._noise_is_empty and bar <= first._noise / self._unit)
         threshold = -math.inf if whole else first.power * (math.log(bar) + math.log(self._unit))
         return RowSample(rows.take(kept), chances[kept], threshold)
 
     def _hashes(self, ids: Ids) -> tuple[Floats, NDArray[np.uint64]]:
-        keys, buckets = self._first.keys, np.uint64(self._first.tables.shape[1])
-        uniform = ((hash_ids(keys[0], ids) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+        keys, buckets = self._first._keys, np.uint64(self._first._tables.shape[1])
+        uniform = uniforms(keys[0], ids)
         bits = hash_ids(keys[1], ids)
         halves = np.array([bits & np.uint64(0xFFFFFFFF), bits >> np.uint64(32)])
         return uniform, (halves * buckets) >> np.uint64(32)
@@ -153,8 +166,9 @@ class _Draw(Fold):
         first, owners = self._first, np.repeat(np.arange(len(rows)), rows.lengths)
         projected, least = np.zeros((_TABLES, len(rows), _SIGNS)), np.ones(len(rows))
         entries = rows.ids[owners], rows.cols, rows.values / self._unit
-        _add(projected, first.keys, 0.0, *entries, owners)
-        for table, place, own, bar in zip(first.tables, places, projected, self._bars, strict=True):
+        _add(projected, first._keys, 0.0, *entries, owners)
+        sides = zip(first._tables, places, projected, self._bars, strict=True)
+        for table, place, own, bar in sides:
             others = table[place] / self._unit - own * uniform[:, None] ** (-1 / first.power)
             square, cross = (own * own).sum(1), (own * others).sum(1)
             lengths = np.sqrt(np.maximum(square, 1e-200))

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamspec.contracts import Batch, Fold, kernel
 from streamspec_operators._pieces.hashing import hash_id, hash_key, mix, unit_interval
-from streamspec_operators._pieces.linear import ROUNDING, Extremes, length, require_alike
+from streamspec_operators._pieces.linear import ROUNDING, Extremes, length, require_alike, summed
 from streamspec_operators._pieces.rows import Ids
 from streamspec_operators._spectrum import Floats
 
@@ -94,16 +94,7 @@ class CountSketch(Fold):
         # Peeling hands the rounding of one cell on to others.
         left[left <= 64 * noise.max()] = 0
         hidden = self._extremes.hidden_by(64 * float(noise.max()))
-        return Recovery(_summed(found), length(left) / math.sqrt(_TABLES) + hidden)
-
-
-def _summed(found: Batch) -> Batch:
-    """An entry that was read beside a far smaller one is found again, with the correction."""
-    found = found[np.lexsort((found.dst, found.src))]
-    first = np.ones(len(found), np.bool_)
-    first[1:] = (found.src[1:] != found.src[:-1]) | (found.dst[1:] != found.dst[:-1])
-    starts = np.flatnonzero(first)
-    return Batch(found.src[starts], found.dst[starts], np.add.reduceat(found.weight, starts))
+        return Recovery(summed(found), length(left) / math.sqrt(_TABLES) + hidden)
 
 
 @kernel

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Fold, kernel
 from streamspec_operators._pieces.hashing import hash_id, hash_ids, hash_key
+from streamspec_operators._pieces.linear import require_alike
 from streamspec_operators._spectrum import Floats
 
 Ids = NDArray[np.uint64]
@@ -44,9 +45,7 @@ class SubspaceEmbedding(Fold):
             _embed(self._columns, self._keys, np.array(batch.src), slots, weight)
 
     def merge(self, other: Self) -> None:
-        for name in ("width", "blocks", "seed"):
-            if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
-                raise ValueError(f"cannot merge embeddings with {name} {ours} and {theirs}")
+        require_alike(self, other, "width", "blocks", "seed")
         self._overflowed |= other._overflowed
         if (slots := self._admit(other._ids)) is not None:
             self._columns[slots] += other._columns[other._slots]

@@ -23,6 +23,11 @@ def hash_ids(key: np.uint64, ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return _hash_all(np.uint64(key), np.ascontiguousarray(ids, np.uint64))
 
 
+def uniforms(key: np.uint64, ids: NDArray[np.uint64]) -> NDArray[np.float64]:
+    """For each id, `unit_interval` of its hash."""
+    return ((hash_ids(key, ids) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+
+
 @kernel
 def mix(word: np.uint64) -> np.uint64:
     """One step of SplitMix64. `mix(bits + i)` draws further words from one hash."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamspec.contracts import Batch
 from streamspec_operators._spectrum import Floats
 
 RECOVERED = 1e-5
@@ -36,8 +37,17 @@ def length(values: Floats) -> float:
     return unit and unit * float(np.linalg.norm(values / unit))
 
 
+def summed(found: Batch) -> Batch:
+    """Each entry once, by row and column. Peeling may find one again, with a correction."""
+    found = found[np.lexsort((found.dst, found.src))]
+    first = np.ones(len(found), np.bool_)
+    first[1:] = (found.src[1:] != found.src[:-1]) | (found.dst[1:] != found.dst[:-1])
+    starts = np.flatnonzero(first)
+    return Batch(found.src[starts], found.dst[starts], np.add.reduceat(found.weight, starts))
+
+
 def require_alike(ours: object, theirs: object, *names: str) -> None:
     for name in names:
         if (one := getattr(ours, name)) != (other := getattr(theirs, name)):
             kind = type(ours).__name__
-            raise ValueError(f"cannot merge a {kind} with {name} {one!r} and one with {other!r}")
+            raise ValueError(f"cannot merge two of {kind} with {name} {one!r} and {other!r}")

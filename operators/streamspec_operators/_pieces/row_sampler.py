@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from streamspec.contracts import Batch, Fold, Layout
-from streamspec_operators._pieces.hashing import hash_ids, hash_key
+from streamspec_operators._pieces.hashing import hash_key, uniforms
+from streamspec_operators._pieces.linear import require_alike
 from streamspec_operators._pieces.rows import Rows
 from streamspec_operators._spectrum import Floats
 
@@ -82,9 +83,7 @@ class RowSampler(Fold):
                 self._prune()
 
     def merge(self, other: Self) -> None:
-        for name in ("size", "power", "seed", "purpose", "max_entries"):
-            if (mine := getattr(self, name)) != (theirs := getattr(other, name)):
-                raise ValueError(f"cannot merge row samplers with {name} {mine!r} and {theirs!r}")
+        require_alike(self, other, "size", "power", "seed", "purpose", "max_entries")
         self._threshold = max(self._threshold, other._threshold)
         self._parts += other._parts
         self._weights += other._weights
@@ -96,8 +95,7 @@ class RowSampler(Fold):
         return RowSample(self._parts[0], chances, self._threshold)
 
     def _priorities(self, rows: Rows, log_weights: Floats) -> Floats:
-        bits = (hash_ids(self._key, rows.ids) >> np.uint64(12)).view(np.int64)
-        priorities: Floats = log_weights - np.log((bits + 0.5) * 2.0**-52)
+        priorities: Floats = log_weights - np.log(uniforms(self._key, rows.ids))
         return priorities
 
     def _prune(self) -> None:

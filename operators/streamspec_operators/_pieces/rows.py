@@ -37,9 +37,7 @@ class Rows:
     def of(batch: Batch) -> "Rows":
         """The rows of a batch in the layout ROWS. They share its arrays; `take` copies."""
         src, cols, values = map(np.ascontiguousarray, (batch.src, batch.dst, batch.weight))
-        edges = np.ones(len(src) + 1, np.bool_)
-        np.not_equal(src[1:], src[:-1], out=edges[1:-1])
-        starts = np.flatnonzero(edges)
+        starts = row_starts(src)
         return Rows(src[starts[:-1]], _norms(starts, values), starts, cols, values)
 
     @staticmethod
@@ -60,6 +58,13 @@ class Rows:
         starts = np.cumsum(np.append(0, lengths))
         at = np.repeat(first - starts[:-1], lengths) + np.arange(starts[-1])
         return Rows(self.ids[which], self.norms[which], starts, self.cols[at], self.values[at])
+
+
+def row_starts(src: Ids) -> Ints:
+    """Where each run of equal ids starts, and where the last one ends."""
+    edges = np.ones(len(src) + 1, np.bool_)
+    np.not_equal(src[1:], src[:-1], out=edges[1:-1])
+    return np.flatnonzero(edges)
 
 
 @kernel

@@ -7,10 +7,10 @@ the counters' signs spell its code, and their mean size is its weight (Cormode a
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, kernel
 from streamspec_operators._pieces.hashing import hash_id
+from streamspec_operators._pieces.linear import summed
 from streamspec_operators._pieces.rows import Ids
 from streamspec_operators._spectrum import Floats
 
@@ -63,16 +63,7 @@ def drain(counters: Floats, key: np.uint64) -> Batch:
                     parts.append(found)
         if len(parts) == before:
             break
-    return _summed(Batch.concatenate(parts))
-
-
-def _summed(found: Batch) -> Batch:
-    """An entry may be found again, with a correction."""
-    found = found[np.lexsort((found.dst, found.src))]
-    first = np.ones(len(found), np.bool_)
-    first[1:] = (found.src[1:] != found.src[:-1]) | (found.dst[1:] != found.dst[:-1])
-    starts: NDArray[np.intp] = np.flatnonzero(first)
-    return Batch(found.src[starts], found.dst[starts], np.add.reduceat(found.weight, starts))
+    return summed(Batch.concatenate(parts))
 
 
 @kernel

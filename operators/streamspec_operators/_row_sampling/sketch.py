@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamspec.contracts import Batch, Fold, Layout, kernel
-from streamspec_operators._pieces.hashing import hash_id, hash_ids, hash_key, mix
+from streamspec_operators._pieces.hashing import hash_id, hash_key, mix, uniforms
 from streamspec_operators._pieces.linear import length, require_alike
 from streamspec_operators._pieces.rows import Ids, Rows
 from streamspec_operators._row_sampling import heavy, table
@@ -49,7 +49,7 @@ class Shape:
     def draws(self, ids: Ids) -> Floats:
         """A sample takes the rows whose draw is below its rate."""
         keys = (hash_key(self.seed, "row-sampling", number) for number in range(self.samples))
-        return np.array([hash_ids(key, ids) >> np.uint64(12) for key in keys]) * 2.0**-52
+        return np.array([uniforms(key, ids) for key in keys])
 
 
 @dataclass(frozen=True)

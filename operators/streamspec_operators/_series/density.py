@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 
 from streamspec.contracts import Answer, Task
 from streamspec_operators._series.goal import MOST_DEGREE, Traces, Verdict, centred
-from streamspec_operators._spectrum import NEGLIGIBLE, Floats
+from streamspec_operators._spectrum import NEGLIGIBLE, ONLY_ZEROS, Floats
 
 _MOMENTS = 14
 _POINTS = 257
@@ -34,7 +34,7 @@ class Density:
     def judge(self, traces: Traces) -> Verdict:
         task, reading, live = self._task, centred(self._task.matrix), float(traces.exact[0])
         if live == 0:
-            return Verdict(Answer(points=np.zeros(1), masses=np.ones(1), w1_bound=0.0))
+            return Verdict(ONLY_ZEROS)
         moments, margins = self._moments(traces)
         grid, j = np.linspace(-1, 1, _POINTS), np.arange(1, len(moments) + 1)
         basis = chebyshev.chebvander(grid, len(moments))[:, 1:].astype(float)

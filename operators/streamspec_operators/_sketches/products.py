@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from streamspec.contracts import Batch, Fold, Layout, kernel
 from streamspec_operators._pieces.embedding import Ids, bucket_and_sign
 from streamspec_operators._pieces.hashing import hash_id, hash_ids, hash_key, mix
+from streamspec_operators._pieces.rows import row_starts
 from streamspec_operators._sketches.sizing import Shape
 from streamspec_operators._spectrum import Floats
 
@@ -27,13 +28,6 @@ _NORMAL /= _NORMAL.std()
 def random_matrices(seed: int, purpose: str, copies: int, each: int) -> Ids:
     numbers = np.arange(copies * each, dtype=np.uint64)
     return hash_ids(hash_key(seed, purpose), numbers).reshape(copies, each)
-
-
-def row_starts(src: Ids) -> Starts:
-    """Where each run of equal ids starts, and where the last one ends."""
-    edges = np.ones(len(src) + 1, bool)
-    edges[1:-1] = src[1:] != src[:-1]
-    return np.flatnonzero(edges)
 
 
 def products_bytes(shape: Shape, links: int) -> int:

@@ -24,9 +24,10 @@ from streamspec.contracts import (
 )
 from streamspec_operators._pieces.embedding import Ids
 from streamspec_operators._pieces.hashing import hash_id
+from streamspec_operators._pieces.rows import row_starts
 from streamspec_operators._powers import refuse_without_rows
 from streamspec_operators._sketches.interval import Draws, Rounding, answer_from, largest, unit_of
-from streamspec_operators._sketches.products import Starts, random_matrices, row_starts
+from streamspec_operators._sketches.products import Starts, random_matrices
 from streamspec_operators._sketches.sizing import (
     FEWEST_COPIES,
     SPARE_COPIES,

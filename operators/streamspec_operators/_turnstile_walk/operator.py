@@ -6,6 +6,7 @@ from dataclasses import replace
 from streamspec.contracts import Answer, Cost, Operator, Passes, Stat, Task
 from streamspec_operators._pieces.linear import RECOVERED
 from streamspec_operators._powers import power_of, refuse_powers
+from streamspec_operators._together import together
 from streamspec_operators._turnstile_walk.frobenius import frobenius, frobenius_memory
 from streamspec_operators._turnstile_walk.progress import Progress
 from streamspec_operators._turnstile_walk.room import (
@@ -17,7 +18,6 @@ from streamspec_operators._turnstile_walk.room import (
 from streamspec_operators._turnstile_walk.seeds import choose_seeds, draw_candidates
 from streamspec_operators._turnstile_walk.walks import walk_from
 from streamspec_operators._walk.paths import NoRoom
-from streamspec_operators._walk.together import together
 
 _LARGEST_POWER = 32
 

@@ -15,6 +15,7 @@ from streamspec_operators._powers import (
     refuse_without_rows,
     relative_error,
 )
+from streamspec_operators._together import together
 from streamspec_operators._walk.cliques import unseen_clusters
 from streamspec_operators._walk.hubs import Hubs
 from streamspec_operators._walk.overlaps import Overlaps
@@ -22,7 +23,6 @@ from streamspec_operators._walk.paths import NoRoom, Walks, steps_for
 from streamspec_operators._walk.room import Room, memory_for
 from streamspec_operators._walk.survey import Reading, Survey
 from streamspec_operators._walk.tally import Tally, allot
-from streamspec_operators._walk.together import together
 
 _LARGEST_POWER = 32  # Beyond it, the variance defeats any budget and its own estimate overflows.
 _NO_ROOM = "the rows that the walks reach do not fit in memory; raise --memory"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Fold, Layout, kernel
 from streamspec_operators._pieces.row_sampler import RowSample, RowSampler
-from streamspec_operators._pieces.rows import Ids, Ints, Rows
+from streamspec_operators._pieces.rows import Ids, Ints, Rows, row_starts
 from streamspec_operators._spectrum import Floats
 from streamspec_operators._walk.cliques import worths
 from streamspec_operators._walk.index import SPREAD
@@ -25,7 +25,7 @@ class Reading:
     def centred(self, batch: Batch) -> Batch:
         if self.centre == 0 or len(batch) == 0:
             return batch
-        starts = np.flatnonzero(np.append(True, batch.src[1:] != batch.src[:-1]))
+        starts = row_starts(batch.src)[:-1]
         diagonal = batch.src == batch.dst
         weight = batch.weight - self.centre * diagonal
         if np.count_nonzero(diagonal) == len(starts):

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from streamspec_operators._pieces.rows import Ints
+from streamspec_operators._sample import RISK_SPENT
 from streamspec_operators._spectrum import Floats
 
-# The rest of 1 - confidence pays for stopping as soon as the interval is narrow.
-_RISK_SPENT = 0.6
 FEWEST_DRAWS = 32
 """With fewer, a variance says too little to bound anything."""
 
@@ -59,7 +58,7 @@ class Tally:
         """Student's interval, longer on the side of the skew by the first Cornish-Fisher term."""
         if self.draws < FEWEST_DRAWS:
             return math.inf, math.inf
-        quantile = float(stdtrit(self.draws - 1, 1 - _RISK_SPENT * (1 - confidence) / 2))
+        quantile = float(stdtrit(self.draws - 1, 1 - RISK_SPENT * (1 - confidence) / 2))
         plain = quantile * math.sqrt(self.variance) + self.unseen
         skew = self.third / self.variance * (2 * quantile**2 + 1) / 6 if self.variance else 0.0
         return float(plain + max(-skew, 0)) / self.size, float(plain + max(skew, 0)) / self.size

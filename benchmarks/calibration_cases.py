@@ -35,6 +35,9 @@ _POWERS = [
     Case(INTERNET, "adjacency", ("schatten:4",)),
     Case(INTERNET, "adjacency", ("schatten:6",), only=("lanczos", "walk", "multi-pass-sketch")),
     Case(GRID, "adjacency", ("schatten:6",)),
+    # A high power lies in few, rare cycles.
+    Case(INTERNET, "adjacency", ("schatten:16",), only=("lanczos", "walk"), memory="16MB"),
+    Case(GRQC, "adjacency", ("schatten:12",), only=("walk", "turnstile-walk", "multi-pass-sketch")),
     matrix("gr_30_30", "schatten:3"),
     matrix("1138_bus", "schatten:4"),
     matrix("west0479", "schatten:6"),
@@ -52,6 +55,7 @@ _SUMS = [
     Case(INTERNET, NORMALIZED, ("logdet:1",)),
     # At a wider tolerance its exact low moments suffice, and no walk is made.
     Case(GRQC, NORMALIZED, ("logdet:1",), only=("series",), tolerance=0.01),
+    Case(GRID, NORMALIZED, ("trace-inverse:0.03",), only=("lanczos", "series")),
     Case(GRQC, "adjacency", ("estrada", "triangles", "schatten:inf", "stable-rank")),
     Case(GRQC, NORMALIZED, ("pseudo-logdet", "entropy", "heat-trace:10", np.cos)),
     Case(GRID, "adjacency", ("schatten:1", "svd-entropy", "log-estrada")),

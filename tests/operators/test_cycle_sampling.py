@@ -254,7 +254,7 @@ def test_the_sketch_keeps_its_key_as_the_matrix_grows():
 
 
 def test_unlike_sketches_say_what_differs():
-    with pytest.raises(ValueError, match="seed 0 and one with 1"):
+    with pytest.raises(ValueError, match="seed 0 and 1"):
         RowSketch(Shape(0, 2, 2, 3, 1, 1)).merge(RowSketch(Shape(1, 2, 2, 3, 1, 1)))
 
 

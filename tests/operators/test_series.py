@@ -61,6 +61,15 @@ def test_the_interval_covers_a_series_that_was_cut_short():
         assert covers(estimate, spectrum(matrix.toarray()))
 
 
+def test_the_interval_covers_an_eigenvalue_at_the_end_that_long_walks_miss():
+    rings = np.random.default_rng(0).permuted(np.tile(np.arange(1000), (2, 1)), axis=1)
+    edges = [(u, v, 1) for ring in rings for u, v in zip(ring, np.roll(ring, 1), strict=True)]
+    truth = (1 / (spectrum(dense_view(edges, "normalized-laplacian")) + 0.001)).sum()
+    options = {"tolerance": 0.2, "max_passes": 12}
+    runs = [series(edges, "trace-inverse:0.001", seed=s, **options)[0] for s in range(10)]
+    assert sum(not e.low <= truth <= e.high for e in runs) <= misses_allowed(len(runs))
+
+
 def test_empty_rows_and_missing_diagonal_entries_count():
     dense = np.zeros((6, 6))
     dense[:3, :3] = [[0, 0.2, -0.1], [0.2, 0.5, 0], [-0.1, 0, 0]]

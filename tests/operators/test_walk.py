@@ -53,6 +53,7 @@ def hop_chances(dense, seed, odd):
     sizes = np.abs(dense @ dense.T)
     if odd:
         sizes += odd * np.float32(math.sqrt(squares[seed])) * np.abs(dense)
+    sizes *= np.sqrt(squares)
     sizes *= [(square, row) <= (squares[seed], seed) for row, square in enumerate(squares)]
     return sizes / np.maximum(sizes.sum(1, keepdims=True), 1e-300)
 
@@ -87,8 +88,7 @@ def test_a_sampled_row_weighs_one_in_expectation(limits, monkeypatch):
     """Given the other hashes, a row is taken on an interval of its own as long as its chance."""
 
     def chance(row, uniforms):
-        bits = (uniforms * 2.0**52).astype(np.uint64) << np.uint64(12)
-        monkeypatch.setattr(row_sampler, "hash_ids", lambda key, ids: bits[ids])
+        monkeypatch.setattr(row_sampler, "uniforms", lambda key, ids: uniforms[ids])
         sampler = RowSampler(**limits, power=4)
         sampler.update(batch_of(WIDE))
         sample = sampler.result()
@@ -179,6 +179,17 @@ def test_a_hub_whose_rows_get_no_seed_is_found(symmetric):
     for seed in range(6):
         (hurried,) = walk(matrix, 8, tolerance=0.03, max_passes=3, seed=seed)
         assert hurried.status == "unconverged"
+
+
+def test_a_high_power_finds_the_paths_that_stay_at_a_hub():
+    rng, n = np.random.default_rng(0), 600
+    spokes = sp.csr_array((np.ones(n - 1), (np.zeros(n - 1), np.arange(1, n))), (n, n))
+    second = sp.csr_array((np.ones(n // 2), (np.ones(n // 2), np.arange(n // 2, n))), (n, n))
+    half = spokes + second + sp.random_array((n, n), density=1 / n, rng=rng).sign()
+    values = spectrum((half + half.T).toarray())
+    runs = [walk(half + half.T, 20, tolerance=0.03, max_passes=6, seed=s)[0] for s in range(12)]
+    assert all(e.status == "ok" for e in runs)
+    assert sum(not holds(e, values) for e in runs) <= misses_allowed(len(runs))
 
 
 @pytest.mark.parametrize("blocks", LIGHT_BLOCKS)

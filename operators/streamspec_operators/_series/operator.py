@@ -71,7 +71,7 @@ def _traces(task: Task, goals: list[Goal]) -> Passes[list[Traces]]:
     size, passes = min(_first_size(task), room.walks), task.max_passes
     found: list[Traces] = []
     for number in range(task.max_passes):
-        # Every eigenvalue is at most 1 in size, so a row's share of any trace is within its ‖row‖².
+        # Every eigenvalue is at most 1 in size, so a row's share of tr Xᵏ is within k/2 · ‖row‖².
         # Seeds drawn by that weight cannot neglect the cycles through a hub.
         seeds, sums = yield Survey(
             room.sampler(size, 2, task.seed, f"series {number}"), centred(task.matrix), trace=True

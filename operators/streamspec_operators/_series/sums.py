@@ -58,7 +58,7 @@ class SpectralSum:
         sampling = np.zeros(2)
         if traces.rest:
             value += traces.rest[0].mean
-            sampling = self._tail(2) * traces.unseen + traces.rest[0].margins(task.confidence)
+            sampling = self._unseen(traces) + traces.rest[0].margins(task.confidence)
         fixed = self._tail(traces.degree) * traces.last_at_most(task.confidence)
         fixed += 1e-14 * (8 + task.matrix.roundoff) * rows * self._blur
         # g is monotone, so its ends bound the sum even if nothing else does.
@@ -81,6 +81,17 @@ class SpectralSum:
             deeper=fixed.sum() > _TRUNCATION_SHARE * allowed,
             excess=sampling.sum() / spare if spare > 0 else 0.0,
         )
+
+    def _unseen(self, traces: Traces) -> Floats:
+        """What cycles could add that are too rare to occur in three walks, as long ones are.
+
+        A walk stands for a share of tr X², and adds up to k/2 times that to tr Xᵏ.
+        """
+        assert traces.last is not None
+        share, degree = max(traces.unseen, 3 * traces.exact[2] / traces.last.size), traces.degree
+        sizes = np.append(np.abs(self.polynomials[0, 3 : degree + 1]), self._tail(degree).max())
+        halves = np.minimum(np.arange(3, degree + 2), degree) / 2
+        return self._tail(2) * float(share * (sizes @ halves) / (sizes.sum() or 1))
 
     def _tail(self, degree: int) -> Floats:
         """(a, b) such that -a·xᵈ <= g(x) - its series to the even degree d <= b·xᵈ.

@@ -2,7 +2,7 @@
 
 With G = A·Aᵀ, tr Gʳ is a sum over cycles of r rows. Each cycle is credited to its heaviest row,
 the seed, with the factor r / (places that hold the seed). A path hops to a row no heavier than the
-seed with probability ∝ |hop weight|, and divides by that probability.
+seed with probability ∝ |hop weight| · ‖row‖, and divides by that probability.
 
 For a symmetric A, tr (G + εA)ʳ = tr A²ʳ + ε·r·tr A²ʳ⁻¹ where ε² = 0. So the same cycles give the
 odd powers, summed over every place that the one hop by an entry of A can take.

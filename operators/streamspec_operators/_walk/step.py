@@ -57,7 +57,8 @@ def ranks(norms: Floats, unit: float) -> NDArray[np.float32]:
 class Step(Fold):
     """Its result is None if the rows that the paths hop to have over `max_entries` entries.
 
-    A hop's size is |inner product| + `odd` · seed's norm · |entry|. With 0, entries are ignored.
+    A hop's size is |inner product| + `odd` · seed's norm · |entry|, times the norm of the row that
+    it reaches. Without that factor, paths that stay at a hub would be too rare to be seen.
     """
 
     layout = Layout.ROWS
@@ -198,7 +199,7 @@ def _offer(
                     closings[w, 1] += odd_part * once
                     closings[w, 2] += even_part * norm * norm * twice
                     closings[w, 3] += (odd_part * norm * norm + even_part * diagonal) * twice
-                size = abs(inner) + odd * seed_ranks[w] * abs(plain)
+                size = (abs(inner) + odd * seed_ranks[w] * abs(plain)) * norm
                 if hop and size > 0:
                     totals[path] += size
                     u = unit_interval(mix(bits ^ path_keys[path]))

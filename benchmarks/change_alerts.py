@@ -1,7 +1,7 @@
 """What `change` flags: python -m benchmarks.change_alerts blocks|as-733|college [DATA_FOLDER]"""
 
+import argparse
 import math
-import sys
 from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
@@ -70,6 +70,16 @@ def show(old, new):
     print(day, f"{new.value:6.2f}", sizes)
 
 
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    studies = parser.add_subparsers(required=True)
+    studies.add_parser("blocks").set_defaults(study=blocks)
+    for name, study in ("as-733", as_733), ("college", college):
+        (real := studies.add_parser(name)).set_defaults(study=study)
+        real.add_argument("data", type=Path, help="the folder with temporal/")
+    given = vars(parser.parse_args())
+    given.pop("study")(**given)
+
+
 if __name__ == "__main__":
-    study, *folder = sys.argv[1:]
-    {"blocks": blocks, "as-733": as_733, "college": college}[study](*map(Path, folder))
+    main()

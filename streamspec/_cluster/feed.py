@@ -8,10 +8,13 @@ from functools import partial
 from typing import Any, TypeVar
 
 from streamspec._clocks.clock import Clock
+from streamspec._clocks.events import Epoch
 from streamspec._cluster import reading
+from streamspec._cluster.copies import copies_on, copy_here
+from streamspec._cluster.link import Link
 from streamspec._cluster.reading import Reading
-from streamspec._cluster.shard import Origin, Shard
-from streamspec._cluster.team import LostError, Team, connect
+from streamspec._cluster.shard import LostError, Origin, Shard
+from streamspec._cluster.team import Team
 from streamspec._engine.actors import Shutdown
 from streamspec._errors import InputError, StreamspecError, TooLargeError
 from streamspec._options import Options
@@ -33,14 +36,18 @@ class Feed(Source):
         if isinstance(location, Iterator) or (isinstance(location, str) and location == "-"):
             raise InputError("--cluster needs a source that can be read again, such as a file.")
         self._origin = Origin(_absolute(location), replace(options, stats=None), cut)
-        self._options, self._check = options, shutdown.check
+        self._options = options
         self._team: Team | None = None
         self._filled = False
+        self._readers = 1
+        """Of the team, all or the first."""
         self._begun: tuple[Setting, Clock] | None = None
+        self._epoch: Epoch | None = None
+        """From when it is pinned until the workers read on."""
         self._steps: list[Callable[[Shard], object]] = []
         """What has brought the shards from their spools to the scan of this epoch."""
         self._lag: int | None = None
-        self._client = connect(options.cluster)
+        self._link = Link(options.cluster, shutdown.check)
         try:
             self._introduce()
         except BaseException:
@@ -65,7 +72,7 @@ class Feed(Source):
 
     def close(self) -> None:
         self._dissolve()
-        self._client.close()
+        self._link.close()
 
     def begin(self, setting: Setting, clock: Clock) -> None:
         """Give the shards their spools, with all that the clock has read."""
@@ -74,11 +81,11 @@ class Feed(Source):
 
     def read_on(self, clock: Clock) -> list[Reading]:
         """What the workers have read from the clock's position, and the clock has now joined."""
-        self.forget_steps()
+        self._epoch, self._steps = None, []
         pieces = self._read_pieces(clock)
 
         def read_shares(team: Team) -> list[Reading]:
-            readers = len(team) if clock.divisible and self._begun else 1
+            readers = self._readers if clock.divisible else 1
             step = partial(reading.read_share, clock=clock.fork(), readers=readers)
             return list(team.take(step, alone=readers == 1))
 
@@ -88,6 +95,10 @@ class Feed(Source):
         self._origin = replace(self._origin, snapshot=readings[0].snapshot)
         self._lag = readings[0].lag if len(readings) == 1 else None
         return readings
+
+    def pin(self, epoch: Epoch, expired: int | None) -> None:
+        self._epoch, self._steps = epoch, []
+        self.prepare(partial(Shard.pin, epoch=epoch, expired=expired), list)
 
     def prepare(
         self,
@@ -101,8 +112,8 @@ class Feed(Source):
         self._steps.append(step)
         return gathered
 
-    def forget_steps(self, keep: int = 0) -> None:
-        del self._steps[keep:]
+    def forget_scan(self) -> None:
+        del self._steps[1:]
 
     def surely(self, attempt: Callable[[Team], T]) -> T:
         """After a loss, all shards are built again on the workers that are left."""
@@ -125,15 +136,18 @@ class Feed(Source):
         raise AssertionError
 
     def _form(self) -> Team:
-        self._team, self._filled = Team(self._client, self._origin, self._check), False
+        self._team, self._filled = Team(self._link, self._origin), False
         return self._fill(self._team)
 
     def _fill(self, team: Team) -> Team:
         if self._begun and not self._filled:
-            setting, clock = self._begun
+            setting, clock = self._begun[0], self._reopened(self._begun[1])
             list(team.take(partial(Shard.begin, setting=replace(setting, stats=()))))
+            self._readers = len(team) if len(copies_on(team, self._origin.location)) == 1 else 1
             upserts = setting.rule.weights == "last"
-            again = partial(reading.read_again, clock=clock, readers=len(team), compacted=upserts)
+            again = partial(
+                reading.read_again, clock=clock, readers=self._readers, compacted=upserts
+            )
             try:
                 list(team.take(again))
             except StreamspecError as error:
@@ -143,16 +157,37 @@ class Feed(Source):
             self._filled = True
         return team
 
+    def _reopened(self, clock: Clock) -> Clock:
+        """A clock has closed the epoch under way, and would not read the start of its window."""
+        if not self._epoch or self._epoch.cut.since is None:
+            return clock
+        earlier = clock.fork()
+        earlier.restore(
+            clock.snapshot() | {"closed": self._epoch.end - self._options.schedule.period}
+        )
+        return earlier
+
     def _read_pieces(self, clock: Clock) -> list[Reading]:
         """Only where neither order nor offsets matter until all has been read."""
-        options = self._options
+        options, location = self._options, self._origin.location
         ordered = not self._begun or self._begun[0].rule.weights == "last" or not clock.divisible
         if ordered or options.lenient or options.state or any(clock.position.values()):
             return []
 
         def read(team: Team) -> list[Reading | None]:
+            if len(team) == 1:
+                return []
+            copies = copies_on(team, location)
             step = partial(reading.read_piece, clock=clock.fork(), readers=len(team))
-            return list(team.take(step)) if len(team) > 1 else []
+            pieces = list(team.take(step)) if len(copies) == 1 else []
+            if len(copies) > 1 or (any(pieces) and copies_on(team, location) != copies):
+                log.warning(
+                    "%s is changing, or is not the same on every worker. Only %s reads it.",
+                    location,
+                    team.workers[0],
+                )
+                raise InputError("the pieces would overlap or leave gaps")
+            return pieces
 
         try:
             return [piece for piece in self.surely(read) if piece]
@@ -160,9 +195,16 @@ class Feed(Source):
             return []
 
     def _introduce(self) -> None:
-        [(self.name, self.growing)] = self.surely(
-            lambda team: list(team.take(reading.introduce, alone=True))
-        )
+        def introduce(team: Team) -> tuple[str, bool]:
+            location = self._origin.location
+            if copy_here(location) and copies_on(team, location, alone=True) == {None}:
+                raise InputError(
+                    f"The worker {team.workers[0]} cannot read {location}. Every worker needs the "
+                    "file at that path."
+                )
+            return next(team.take(reading.introduce, alone=True))
+
+        self.name, self.growing = self.surely(introduce)
 
     def _dissolve(self) -> None:
         team, self._team = self._team, None

@@ -45,8 +45,7 @@ class ClusterLog(Log):
         return False
 
     def pin(self, epoch: Epoch) -> None:
-        self._feed.forget_steps()
-        self._feed.prepare(partial(Shard.pin, epoch=epoch, expired=self._expired), list)
+        self._feed.pin(epoch, self._expired)
 
     def indexed_scan(self, pool: Executor) -> Scan:
         def join(results: Iterator[tuple[Census, Drift]]) -> tuple[View, Matrix]:
@@ -66,7 +65,7 @@ class ClusterLog(Log):
         return Scan(matrix, scanner, view.nbytes, indexed=True)
 
     def row_scan(self) -> Scan | None:
-        self._feed.forget_steps(keep=1)
+        self._feed.forget_scan()
         surveys, drifts = zip(*self._feed.prepare(Shard.survey_rows, list), strict=True)
         facts = reduce(RowSurvey.merged, surveys).facts()
         return Scan(self._describe(facts, reduce(Drift.merged, drifts)), ClusterScanner(self._feed))

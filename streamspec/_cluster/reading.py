@@ -58,7 +58,7 @@ def read_piece(shard: Shard, clock: Clock, readers: int) -> Reading | None:
 
 def read_again(shard: Shard, clock: Clock, readers: int, compacted: bool) -> None:
     own = {number for number in clock.position if number % readers == shard.number}
-    for arrival in clock.read_again(shard.source, own, compacted=compacted):
+    for arrival in clock.read_again(shard.source, own, compacted=compacted) if own else ():
         shard.store(arrival)
 
 

@@ -1,8 +1,10 @@
 """One worker's part of a job: a Dask actor that holds its share of the spool."""
 
+import gc
 import logging
 import threading
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Container, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,7 +12,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
-from distributed import secede
+from distributed import get_worker, secede
 
 from streamspec._clocks.events import Arrival, Epoch
 from streamspec._cluster.exchange import Exchange, Packet
@@ -36,6 +38,11 @@ from streamspec.contracts import Source
 T = TypeVar("T")
 Warnings = list[tuple[int, str]]
 _SHARDS: WeakValueDictionary[tuple[str, int], "Shard"] = WeakValueDictionary()
+_POLL_SECONDS = 0.2
+
+
+class LostError(Exception):
+    """A worker has gone, cannot be reached, or no longer has its shard."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,7 @@ class Origin:
 class Shard:
     def __init__(self, team: str, number: int, threads: int, origin: Origin) -> None:
         self.number, self._origin = number, origin
+        self.turns = 0
         self.options = replace(origin.options, threads=origin.options.threads or threads)
         self.exchange = Exchange(number, self.options.budget.sorting)
         self._pool = ThreadPoolExecutor(self.options.thread_count, "streamspec-scan")
@@ -132,19 +140,19 @@ class Shard:
     __del__ = abandon
 
 
-def abandon(team: str) -> None:
-    for (name, _), shard in list(_SHARDS.items()):
-        if name == team:
-            shard.abandon()
-
-
 def take_step(
-    team: str, number: int, peers: Sequence[Any], step: Callable[[Shard], T]
+    team: str, number: int, turn: int, peers: Sequence[Any], step: Callable[[Shard], T]
 ) -> tuple[T, Warnings]:
     """The Dask task. It returns what the step logged too, for the coordinator to show."""
     with suppress(KeyError):
         secede()  # Steps wait for each other, so they must not wait for a free thread.
     shard, relay = _SHARDS[team, number], _Relay()
+    shard.turns += 1
+    if shard.turns == 1:
+        watched = team, number, peers[number].key, get_worker().state.actors
+        threading.Thread(target=_see_off, args=watched, daemon=True).start()
+    if shard.turns != turn:  # Dask makes an empty shard on a worker that is back at its address.
+        raise LostError(f"{get_worker().address} was restarted")
     shard.exchange.peers = peers
     logging.getLogger("streamspec").addHandler(relay)
     try:
@@ -154,6 +162,18 @@ def take_step(
     finally:
         logging.getLogger("streamspec").removeHandler(relay)
         shard.exchange.peers = ()  # A handle that stayed would keep its shard alive for ever.
+
+
+def _see_off(team: str, number: int, key: str, actors: Container[str]) -> None:
+    """Dask drops the actor if the coordinator gives it up or dies, but interrupts no step."""
+    while key in actors:
+        time.sleep(_POLL_SECONDS)
+    pause = _POLL_SECONDS
+    while shard := _SHARDS.get((team, number)):
+        shard.abandon()
+        del shard
+        time.sleep(pause := 2 * pause)
+        gc.collect()  # The traceback of a failed step holds the shard, and so its files.
 
 
 class _Relay(logging.Handler):

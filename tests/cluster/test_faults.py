@@ -1,0 +1,158 @@
+"""Losses at awkward moments, files that differ between workers, and what is left behind."""
+
+import os
+import signal
+import threading
+from contextlib import contextmanager
+
+import pytest
+
+import streamspec
+from streamspec._cluster import shard
+from streamspec._cluster.link import Link
+from streamspec._cluster.shard import LostError, Origin, Shard
+from streamspec._cluster.team import Team
+from streamspec._options import Options
+from tests.cluster.test_answers import JOB, LINES, UPDATES, dealt, write_log
+from tests.cluster.workers import spooled_bytes
+from tests.kafka.clients import eventually
+from tests.live.feeds import assert_windows, timed_windows
+
+
+def before_steps(monkeypatch, name, action):
+    """`action` is given the team and the number of each step of that name, from 0."""
+    take, seen = Team.take, []
+
+    def taking(team, step, **keywords):
+        if getattr(step, "func", step).__name__ == name:
+            seen.append(step)
+            action(team, len(seen) - 1)
+        return take(team, step, **keywords)
+
+    monkeypatch.setattr(Team, "take", taking)
+
+
+@contextmanager
+def team_of(cluster, check=lambda: None):
+    link = Link(cluster, check)
+    team = Team(link, Origin(None, Options(), None))
+    try:
+        team.take(lambda shard: None)
+        yield team
+    finally:
+        team.dissolve()
+        link.close()
+
+
+def has_shards():
+    return bool(shard._SHARDS)
+
+
+def test_a_window_is_whole_after_a_loss_in_its_own_pass(cluster, monkeypatch):
+    def lose_every_other(team, number):
+        if number % 2 == 0:
+            raise LostError("in a test")
+
+    before_steps(monkeypatch, "run_pass", lose_every_other)
+    found = streamspec.run(dealt(UPDATES[:90]), **JOB, every="30s", window="50s", cluster=cluster)
+    assert_windows([e.to_dict() for e in found], timed_windows(UPDATES[:90], 30, 50))
+
+
+def test_an_empty_shard_in_the_place_of_a_lost_one_is_noticed(client, cluster):
+    def make_again():
+        for (team, number), each in list(shard._SHARDS.items()):
+            Shard.__init__(each, team, number, 1, each._origin)
+
+    with team_of(cluster) as team:
+        client.run(make_again, workers=team.workers[1:])
+        with pytest.raises(LostError, match="restarted"):
+            team.take(lambda shard: None)
+
+
+def test_a_job_can_end_while_a_worker_is_frozen(client, cluster):
+    frozen, ended = min(client.run(os.getpid).values()), threading.Event()
+
+    def check():
+        if ended.is_set():
+            raise KeyboardInterrupt
+
+    try:
+        with team_of(cluster, check) as team:
+            os.kill(frozen, signal.SIGSTOP)
+            ended.set()
+            with pytest.raises(KeyboardInterrupt):
+                team.take(lambda shard: None)
+    finally:
+        os.kill(frozen, signal.SIGCONT)
+
+
+def test_a_step_that_waits_for_a_peer_ends_with_its_coordinator_and_frees_the_disk(client, cluster):
+    def wait_or_fail(shard):
+        if shard.number == 1:
+            shard.itself = shard  # As a traceback may hold it.
+            raise ValueError("in a test")
+        shard.exchange.sorted_rows([], 1 << 20)
+
+    link = Link(cluster, lambda: None)
+    with pytest.raises(ValueError, match="in a test"):
+        Team(link, Origin(None, Options(), None)).take(wait_or_fail)
+    link.close()
+    eventually(lambda: not any(client.run(has_shards).values()))
+    assert not any(client.run(spooled_bytes).values())
+
+
+def test_the_loss_of_the_scheduler_ends_the_job_and_gives_no_failed_epochs(cluster, monkeypatch):
+    # Dask closes a client whose scheduler stays away.
+    before_steps(monkeypatch, "run_pass", lambda team, number: team._client.close())
+    with pytest.raises(streamspec.StreamspecError, match=r"scheduler at .* was lost"):
+        next(streamspec.run(dealt(UPDATES), **JOB, every="30s", cluster=cluster))
+
+
+def test_a_file_that_grows_while_its_pieces_are_read_is_read_again_by_one_worker(
+    cluster, tmp_path, monkeypatch, caplog
+):
+    path = write_log(tmp_path / "log.csv", LINES[:3000])
+    before_steps(monkeypatch, "read_piece", lambda team, number: write_log(path, LINES))
+    assert streamspec.estimate(path, "schatten:2", cluster=cluster)[0].updates == len(LINES)
+    assert "is changing" in caplog.text
+
+
+@pytest.fixture
+def own_file(client, tmp_path):
+    """A path that leads each process to its own directory. Those of the workers come with it."""
+    before, workers = client.run(os.getcwd), sorted(client.nthreads())
+    folders = [tmp_path / str(number) for number in range(len(workers))]
+    for worker, folder in zip(workers, folders, strict=True):
+        folder.mkdir()
+        client.run(os.chdir, folder, workers=[worker])
+    yield "/proc/self/cwd/log.csv", [folder / "log.csv" for folder in folders]
+    for worker, folder in before.items():
+        client.run(os.chdir, folder, workers=[worker])
+
+
+def test_copies_of_a_file_that_differ_are_not_mixed(cluster, own_file, caplog):
+    path, (first, second) = own_file
+    write_log(first, LINES)
+    write_log(second, LINES[:3000])
+    assert streamspec.estimate(path, "schatten:2", cluster=cluster)[0].updates == len(LINES)
+    assert "not the same on every worker" in caplog.text
+
+
+def test_only_the_worker_that_reads_a_whole_file_needs_it(cluster, own_file):
+    path, (first, _) = own_file
+    write_log(first, LINES)
+    (estimate,) = streamspec.estimate(path, "schatten:2", weights="last", cluster=cluster)
+    assert estimate.updates == len(LINES)
+
+
+def test_the_worker_that_lacks_a_file_is_named(client, cluster, own_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(write_log(tmp_path / "log.csv", LINES).parent)
+    with pytest.raises(streamspec.InputError, match=f"worker {min(client.nthreads())} cannot read"):
+        streamspec.estimate(own_file[0], cluster=cluster)
+
+
+def test_a_job_says_that_it_waits_for_workers(cluster, monkeypatch, caplog):
+    answers, workers = [{}], Link.workers
+    monkeypatch.setattr(Link, "workers", lambda link: answers.pop() if answers else workers(link))
+    with team_of(cluster):
+        assert "no workers" in caplog.text

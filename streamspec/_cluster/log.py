@@ -100,7 +100,7 @@ def _whole_pass(sent: dict[str, Parcel], team: Team) -> dict[str, list[Fold] | E
     totals: dict[str, list[Fold] | Exception] = {}
     for results in team.take(partial(Shard.run_pass, sent=sent)):
         for name, result in results.items():
-            folds = result if isinstance(result, Exception) else result.open(sent[name])
+            folds = result.open(sent[name])
             totals[name] = _merged(totals[name], folds) if name in totals else folds
     return totals
 

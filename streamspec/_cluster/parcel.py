@@ -44,6 +44,22 @@ class Parcel:
         return pickle.loads(self.objects, buffers=map(_aligned, arrays))
 
 
+@dataclass(frozen=True)
+class Fault:
+    """In place of a fold's error, which might not unpickle, and whose traceback holds the shard."""
+
+    kind: str
+    message: str
+
+    @staticmethod
+    def of(error: Exception) -> "Fault":
+        return Fault(type(error).__name__, str(error))
+
+    def open(self, sent: Parcel) -> Exception:
+        error: Exception = type(self.kind, (Exception,), {})(self.message)
+        return error
+
+
 def _shortest(array: Bytes, sent: Sequence[Bytes | Zeros | AsSent]) -> Bytes | Zeros | AsSent:
     # The first bytes settle most cases.
     if not (array[:_CACHE_LINE].any() or array.max(initial=0)):

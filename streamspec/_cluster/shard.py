@@ -16,7 +16,7 @@ from distributed import get_worker, secede
 
 from streamspec._clocks.events import Arrival, Epoch
 from streamspec._cluster.exchange import Exchange, Packet
-from streamspec._cluster.parcel import Parcel
+from streamspec._cluster.parcel import Fault, Parcel
 from streamspec._engine.recompute import Excerpt
 from streamspec._errors import StreamspecError
 from streamspec._options import Options
@@ -118,7 +118,7 @@ class Shard:
         self._scanner = StreamScanner(view)
         return survey_of(stored(), memory), drift
 
-    def run_pass(self, sent: Mapping[str, Parcel]) -> dict[str, Parcel | Exception]:
+    def run_pass(self, sent: Mapping[str, Parcel]) -> dict[str, Parcel | Fault]:
         assert self._scanner is not None
         try:
             subscribed = {name: parcel.open() for name, parcel in sent.items()}
@@ -129,7 +129,13 @@ class Shard:
             ) from error
         threads = self.options.thread_count
         errors = self._scanner.run(subscribed, self._pool, threads, self.exchange.check)
-        return {name: errors.get(name) or Parcel.of(subscribed[name], sent[name]) for name in sent}
+        results: dict[str, Parcel | Fault] = {name: Fault.of(errors[name]) for name in errors}
+        for name in sent.keys() - errors:
+            try:
+                results[name] = Parcel.of(subscribed[name], sent[name])
+            except Exception as error:
+                results[name] = Fault.of(error)
+        return results
 
     def abandon(self) -> None:
         self.exchange.abandoned.set()

@@ -8,11 +8,13 @@ from contextlib import contextmanager
 import pytest
 
 import streamspec
+from streamspec import _plugins
 from streamspec._cluster import shard
 from streamspec._cluster.link import Link
 from streamspec._cluster.shard import LostError, Origin, Shard
 from streamspec._cluster.team import Team
 from streamspec._options import Options
+from streamspec.contracts import Cost, Fold, Operator
 from tests.cluster.test_answers import JOB, LINES, UPDATES, dealt, write_log
 from tests.cluster.workers import spooled_bytes
 from tests.kafka.clients import eventually
@@ -106,6 +108,40 @@ def test_the_loss_of_the_scheduler_ends_the_job_and_gives_no_failed_epochs(clust
     before_steps(monkeypatch, "run_pass", lambda team, number: team._client.close())
     with pytest.raises(streamspec.StreamspecError, match=r"scheduler at .* was lost"):
         next(streamspec.run(dealt(UPDATES), **JOB, every="30s", cluster=cluster))
+
+
+@pytest.mark.parametrize(
+    ("raises", "reason"), [(True, "OddError: 1 and 2"), (False, "TypeError: cannot pickle")]
+)
+def test_a_fold_or_an_error_that_cannot_travel_fails_only_its_own_operator(
+    cluster, monkeypatch, raises, reason
+):
+    class OddError(Exception):
+        def __init__(self, one, other):
+            super().__init__(f"{one} and {other}")
+
+    class Stuck(Fold):
+        merge = result = None
+
+        def update(self, batch):
+            self.lock = threading.Lock()
+            if raises:
+                raise OddError(1, 2)
+
+    class Odd(Operator):
+        stats = frozenset({"odd"})
+
+        @classmethod
+        def cost(cls, task):
+            return Cost(memory=100, passes=1, seconds=0.1)
+
+        def run(self, task):
+            yield Stuck()
+
+    monkeypatch.setitem(_plugins.operators(), "odd", Odd)
+    odd, other = streamspec.estimate([(0, 1), (1, 2)], ["odd", "schatten:3"], cluster=cluster)
+    assert (odd.status, other.status) == ("failed", "ok")
+    assert odd.reason.startswith(reason)
 
 
 def test_a_file_that_grows_while_its_pieces_are_read_is_read_again_by_one_worker(

@@ -6,6 +6,7 @@ Each worker is held to one core, as if it had a machine of its own. Linux only.
 import argparse
 import os
 import statistics
+import sys
 import tempfile
 import time
 from contextlib import closing
@@ -48,12 +49,9 @@ def timed(path, small, workers):
 
         ClusterScanner.run, start = watched, time.perf_counter()
         (estimate,) = streamspec.estimate(path, "logdet:1", **options)
-        ClusterScanner.run = run_pass
-        return (
-            time.perf_counter() - start,
-            [f"{size / 2**20:,.0f}" for size in held],
-            estimate.value,
-        )
+        ClusterScanner.run, seconds = run_pass, time.perf_counter() - start
+        print(f"{workers} of 2 workers: {seconds:.1f} s, {estimate.passes} passes", file=sys.stderr)
+        return seconds, [f"{size / 2**20:,.0f}" for size in held], estimate.value
 
 
 def speed(folder, updates, repeats):

@@ -53,22 +53,10 @@ def test_links_and_make_targets_exist(page):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
 
 
-PLUGIN_PROJECT = """
-[build-system]
-requires = ["hatchling"]
-build-backend = "hatchling.build"
-[project]
-name = "my-plugin"
-version = "1"
-[tool.hatch.build.targets.wheel]
-include = ["my_plugin.py"]
-"""
-
-
 def test_the_plugin_example_installs_as_a_package_of_its_own_and_conforms(tmp_path):
-    (_, entry_point), (_, plugin), (_, check) = examples("docs/plugins.md")
+    (_, project), (_, plugin), (_, check) = examples("docs/plugins.md")
     (tmp_path / "my_plugin.py").write_text(plugin)
-    (tmp_path / "pyproject.toml").write_text(f'{PLUGIN_PROJECT}{entry_point}broken = "no:Thing"')
+    (tmp_path / "pyproject.toml").write_text(f'{project}broken = "no:Thing"')
     site = tmp_path / "site"
     subprocess.run([sys.executable, "-m", "pip", "install", "--target", site, tmp_path], check=True)
     environment = {**os.environ, "PYTHONPATH": str(site)}

@@ -54,7 +54,9 @@ def surface():
                 yield from (label, *(f"{label}({each})" for each in parameters(part)))
             else:
                 yield label
-    for name, command in typer.main.get_command(app).commands.items():
+    group = typer.main.get_command(app)
+    yield from (f"streamspec {flag}" for each in group.params for flag in each.opts)
+    for name, command in group.commands.items():
         flags = (flag for each in command.params for flag in each.opts if flag.startswith("-"))
         yield from (f"streamspec {name}", *(f"streamspec {name} {flag}" for flag in flags))
     for entry in distribution("streamspec").entry_points:

@@ -13,7 +13,7 @@ def _option(panel: str, metavar: str, text: str, *names: str) -> Any:
 
 
 def _flag(panel: str, name: str, text: str) -> Any:
-    return typer.Option(name, help=text, rich_help_panel=panel)
+    return typer.Option(name, metavar="", help=text, rich_help_panel=panel)
 
 
 _WHAT, _INPUT, _BUDGET, _OUTPUT = "What to estimate", "Input", "Accuracy and cost", "Output"
@@ -107,7 +107,7 @@ NoSpool = Annotated[
     bool, _flag(_BUDGET, "--no-spool", "Use no disk; read the source again for every pass.")
 ]
 Cluster = Annotated[
-    str | None, _option(_BUDGET, "ADDRESS", "Of a Dask scheduler, for its workers.")
+    str | None, _option(_BUDGET, "ADDRESS", "Run on the workers of this Dask scheduler.")
 ]
 
 To = Annotated[

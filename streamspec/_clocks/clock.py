@@ -80,6 +80,10 @@ class Clock:
         """All arrivals that later epochs need, for a spool that was lost."""
         return map(Arrival, self._all_read().only(partitions).read(source, compacted=compacted))
 
+    def before(self, epoch: Epoch) -> Self:
+        """A clock whose `read_again` also serves the epoch that this one has just closed."""
+        return self
+
     def fork(self) -> Self:
         """A clock to `take` chunks elsewhere. It must be joined before this one is used again."""
         fork = copy.copy(self)

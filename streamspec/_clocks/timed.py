@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec._clocks.events import Arrival, Event, Refusal
+from streamspec._clocks.events import Arrival, Epoch, Event, Refusal
 from streamspec._clocks.panes import Panes, panes_of
 from streamspec._clocks.periodic import PeriodicClock
 from streamspec._clocks.watermark import Watermark
@@ -56,6 +56,11 @@ class TimeClock(PeriodicClock):
         needed = Cut(self._panes.spans(start=since), since, _END_OF_TIME)
         for chunk in needed.only(partitions).read(source, compacted=compacted):
             yield Arrival(chunk, panes_of(_ticks(chunk), self._period, self._window))
+
+    def before(self, epoch: Epoch) -> Self:
+        earlier = copy.copy(self)
+        earlier._closed = epoch.end - self._period
+        return earlier
 
     def fork(self) -> Self:
         fork = super().fork()

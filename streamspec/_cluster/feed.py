@@ -141,7 +141,8 @@ class Feed(Source):
 
     def _fill(self, team: Team) -> Team:
         if self._begun and not self._filled:
-            setting, clock = self._begun[0], self._reopened(self._begun[1])
+            setting, clock = self._begun
+            clock = clock.before(self._epoch) if self._epoch else clock
             list(team.take(partial(Shard.begin, setting=replace(setting, stats=()))))
             self._readers = len(team) if len(copies_on(team, self._origin.location)) == 1 else 1
             upserts = setting.rule.weights == "last"
@@ -156,16 +157,6 @@ class Feed(Source):
                 list(team.take(step))
             self._filled = True
         return team
-
-    def _reopened(self, clock: Clock) -> Clock:
-        """A clock has closed the epoch under way, and would not read the start of its window."""
-        if not self._epoch or self._epoch.cut.since is None:
-            return clock
-        earlier = clock.fork()
-        earlier.restore(
-            clock.snapshot() | {"closed": self._epoch.end - self._options.schedule.period}
-        )
-        return earlier
 
     def _read_pieces(self, clock: Clock) -> list[Reading]:
         """Only where neither order nor offsets matter until all has been read."""

@@ -3,4 +3,5 @@
 import streamspec
 
 _ring = [(node, (node + 1) % 300, 1, node) for node in range(300)]
-list(streamspec.run(_ring, method="lanczos", every="10s", window="900s", until_end=True))
+_epochs = {"every": "10s", "window": "100s", "until_end": True}
+list(streamspec.run(_ring, method="lanczos", max_passes=4, **_epochs))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamspec._spool.radix import sorted_from_bit
 from streamspec.contracts import Batch, kernel
 
 Entries = NDArray[Any]
@@ -88,8 +89,8 @@ def at_positions_of(entries: Entries, others: Entries) -> Entries:
 def _stable_order(src: NDArray[np.uint64], dst: NDArray[np.uint64]) -> NDArray[np.int64]:
     """Like np.lexsort((dst, src)), but several times as fast.
 
-    NumPy's vectorised sort takes plain words only. So each round packs a digit of the key above
-    the position in one word, least significant digit first. Small ids need one round.
+    Each round packs a digit of the key above the position in one word, least significant digit
+    first. Small ids need one round.
     """
     if len(src) == 0:
         return np.empty(0, np.int64)
@@ -107,7 +108,7 @@ def _stable_order(src: NDArray[np.uint64], dst: NDArray[np.uint64]) -> NDArray[n
         words = (ids if order is None else ids[order]) >> np.uint64(shift)
         words <<= np.uint64(64 - digit_bits)
         words |= np.arange(len(words), dtype=np.uint64)
-        words.sort()
+        words = sorted_from_bit(words, 64 - digit_bits)
         words &= np.uint64((1 << place_bits) - 1)
         order = words.view(np.int64) if order is None else order[words.view(np.int64)]
     assert order is not None

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamspec._spool.radix import sorted_from_bit
 from streamspec._spool.scratch import Scratch
 from streamspec.contracts import Batch, kernel
 
@@ -31,7 +32,7 @@ class Tiles:
     ) -> None:
         """`row_entries` counts each row's entries."""
         self._files = [Scratch(np.int64), *([Scratch(np.float64)] if weighted else [])]
-        longest = max(memory // threads // (_BYTES_TO_SORT if weighted else 12), 1)
+        longest = max(memory // threads // (_BYTES_TO_SORT if weighted else 16), 1)
         self.tile_length = min(TILE_ENTRIES, max(longest // 4, 1))
         self._sort_length = longest // self.tile_length * self.tile_length
         self.first_rows, self._starts = _lay_out(row_entries, threads)
@@ -85,13 +86,13 @@ class Tiles:
     def _sort(self, strip: int) -> None:
         for start, count in self._parts(strip, self._sort_length):
             keys = self._files[0].read(start, count)
+            # A column's rows came in ascending order, so a stable sort by column does.
             if len(self._files) == 1:
-                keys.sort()
+                keys = sorted_from_bit(keys, 32)
             else:
-                # A column's rows came in ascending order, so its place does for the row.
                 order = keys & ~ROW_MASK
                 order |= np.arange(count)
-                order.sort()
+                order = sorted_from_bit(order, 32)
                 order &= ROW_MASK
                 keys = keys[order]
                 self._files[1].write(start, self._files[1].read(start, count)[order])

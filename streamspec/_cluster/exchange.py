@@ -1,7 +1,7 @@
 """Sends updates straight to the worker that owns them, which a hash of their row names."""
 
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ from streamspec.contracts import Batch, kernel
 Panes = NDArray[np.int64] | None
 _SPOOL = 0
 _POLL_SECONDS = 0.2
+_LARGEST_PACKET = 1 << 17  # Updates. Each call to an actor costs milliseconds.
+_BYTES_IN_TRANSIT = 1024  # Of the memory, for an update: it has several copies on its way.
 
 
 class AbandonedError(Exception):
@@ -33,6 +35,14 @@ class Packet:
     batch: Batch | None
     panes: Panes = None
 
+    @staticmethod
+    def joined(packets: Sequence["Packet"]) -> "Packet":
+        batches = [each.batch for each in packets if each.batch is not None]
+        panes = [each.panes for each in packets if each.panes is not None]
+        return Packet(
+            packets[0].channel, Batch.concatenate(batches), np.concatenate(panes) if panes else None
+        )
+
 
 class Exchange:
     def __init__(self, number: int, memory: int) -> None:
@@ -41,6 +51,7 @@ class Exchange:
         self.abandoned = threading.Event()
         self.store: Callable[[Batch, Panes], None] | None = None
         self._number, self._memory = number, memory
+        self._held: defaultdict[int, list[Packet]] = defaultdict(list)
         self._under_way: dict[int, Any] = {}
         self._channel = _SPOOL
         self._sorters: dict[int, Sorter] = {}
@@ -87,6 +98,8 @@ class Exchange:
         return rows_of(sorter)
 
     def flush(self) -> None:
+        for owner in list(self._held):
+            self._send_held(owner)
         for owner in list(self._under_way):
             self._wait_for(owner)
 
@@ -105,13 +118,27 @@ class Exchange:
                 yield owner, places if len(places) < len(rows) else slice(None)
 
     def _send(self, owner: int, packet: Packet) -> None:
-        """One packet at a time is under way to each, which bounds memory and keeps the order."""
         self.check()
         if owner == self._number:
             self.receive(packet)
+        elif packet.batch is None:
+            self._send_held(owner)
+            self._post(owner, packet)
         else:
-            self._wait_for(owner)
-            self._under_way[owner] = self.peers[owner].receive(packet)
+            (held := self._held[owner]).append(packet)
+            room = self._memory // _BYTES_IN_TRANSIT // (len(self.peers) - 1)
+            # A small packet weighs more than its updates.
+            if sum(len(each.batch or ()) + 64 for each in held) >= min(room, _LARGEST_PACKET):
+                self._send_held(owner)
+
+    def _send_held(self, owner: int) -> None:
+        if held := self._held.pop(owner, None):
+            self._post(owner, Packet.joined(held))
+
+    def _post(self, owner: int, packet: Packet) -> None:
+        """One packet at a time is under way to each, which bounds memory and keeps the order."""
+        self._wait_for(owner)
+        self._under_way[owner] = self.peers[owner].receive(packet)
 
     def _wait_for(self, owner: int) -> None:
         while owner in self._under_way:

@@ -29,6 +29,7 @@ from streamspec._spool.scratch import Files
 from streamspec._spool.spool import make_spool
 from streamspec._views import unindexed
 from streamspec._views.census import Census
+from streamspec._views.heap import reuse_blocks
 from streamspec._views.index import Edition, Index
 from streamspec._views.scans import Scanner, SpoolScanner, StreamScanner
 from streamspec._views.surveys import RowSurvey, survey_of
@@ -61,6 +62,7 @@ class Shard:
         self.number, self._origin = number, origin
         self.turns = 0
         self.options = replace(origin.options, threads=origin.options.threads or threads)
+        reuse_blocks()
         self.exchange = Exchange(number, self.options.budget.sorting)
         self._pool = ThreadPoolExecutor(self.options.thread_count, "streamspec-scan")
         self._edition: Edition | None = None

@@ -1,9 +1,11 @@
-"""Gives freed memory back to the system. glibc keeps it, in an arena for each thread."""
+"""When glibc gives freed memory back to the system. It keeps it in an arena for each thread."""
 
 import ctypes
 from contextlib import suppress
 
 _ENTRIES_WORTH_A_TRIM = 1 << 18
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LARGEST_REUSED = 32 << 20  # As far as glibc goes by itself.
 
 
 def trim_after(entries: int) -> None:
@@ -11,3 +13,10 @@ def trim_after(entries: int) -> None:
     if entries >= _ENTRIES_WORTH_A_TRIM:
         with suppress(AttributeError, OSError):  # Another C library.
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def reuse_blocks() -> None:
+    """Dask starts a worker with a setting under which every large array takes fresh pages."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)

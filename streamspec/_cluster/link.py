@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import distributed
 
@@ -15,11 +15,23 @@ POLL_SECONDS = 0.2
 _SECONDS_TO_CONNECT = 10
 
 
+class _Client(distributed.Client):
+    """Dask leaves one that failed to the collector, which can deadlock the start of the next."""
+
+    def __init__(self, address: str, **keywords: Any) -> None:
+        try:
+            super().__init__(address, **keywords)
+        except BaseException:
+            with suppress(Exception):  # It may have failed before it had anything to close.
+                self.close()
+            raise
+
+
 class Link:
     def __init__(self, address: str, check: Callable[[], None]) -> None:
         self._address, self._check = address, check
         try:
-            self.client = distributed.Client(
+            self.client = _Client(
                 address, timeout=_SECONDS_TO_CONNECT, set_as_default=False, direct_to_workers=True
             )
         except (OSError, ValueError, TypeError, RuntimeError) as error:

@@ -187,6 +187,13 @@ def test_the_worker_that_lacks_a_file_is_named(client, cluster, own_file, tmp_pa
         streamspec.estimate(own_file[0], cluster=cluster)
 
 
+def test_a_failed_connection_leaves_no_thread_for_the_collector_to_stop():
+    before = set(threading.enumerate())
+    with pytest.raises(streamspec.InputError, match="No Dask scheduler") as still_held:
+        Link("nonsense://127.0.0.1:1", lambda: None)
+    assert "IO loop" not in {each.name for each in set(threading.enumerate()) - before}, still_held
+
+
 def test_a_job_says_that_it_waits_for_workers(cluster, monkeypatch, caplog):
     answers, workers = [{}], Link.workers
     monkeypatch.setattr(Link, "workers", lambda link: answers.pop() if answers else workers(link))

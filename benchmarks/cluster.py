@@ -9,6 +9,7 @@ import statistics
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import psutil
 
 import streamspec
 from benchmarks.graphs import power_law_draws, write_edges
-from benchmarks.processes import table
+from benchmarks.processes import measure, table
 from streamspec._cluster.log import ClusterScanner
 from tests.cluster.workers import running_cluster, spooled_bytes
 
@@ -40,6 +41,7 @@ def timed(path, small, workers):
             client.run(hold_to, core, workers=[worker])
         options = {"cluster": client.scheduler.address, "tolerance": 0.001, "memory": "512MB"}
         streamspec.estimate(small, "logdet:1", **options)  # Loads the kernels.
+        os.sync()  # Or the disk is still busy with the run before.
         run_pass, held = ClusterScanner.run, []
 
         def watched(*arguments):
@@ -54,10 +56,31 @@ def timed(path, small, workers):
         return seconds, [f"{size / 2**20:,.0f}" for size in held], estimate.value
 
 
+def machine_gain(half):
+    """What a second core is worth to two processes that share nothing but the machine."""
+
+    def job(core):
+        os.sched_setaffinity(0, {core})  # This thread's, which the process inherits.
+        options = "--stat logdet:1 --tolerance 0.001 --memory 512MB --threads 1"
+        return measure("streamspec", "estimate", half, *options.split()).seconds
+
+    cores, seconds = sorted(os.sched_getaffinity(0)), []
+    for count in 1, 2:
+        os.sync()
+        with ThreadPoolExecutor(count) as threads:
+            seconds.append(max(threads.map(job, cores[:count])))
+    print(f"separate jobs: {seconds[0]:.1f} s alone, {seconds[1]:.1f} s together", file=sys.stderr)
+    return 2 * seconds[0] / seconds[1]
+
+
 def speed(folder, updates, repeats):
     write_edges(path := folder / "large.csv", power_law_draws(10**6, updates))
     write_edges(small := folder / "small.csv", power_law_draws(10**5, 10**6))
-    rounds = [[timed(path, small, workers) for workers in (1, 2)] for _ in range(repeats)]
+    write_edges(half := folder / "half.csv", power_law_draws(10**6, updates // 2))
+    rounds, gains = [], []
+    for _ in range(repeats):
+        rounds.append([timed(path, small, workers) for workers in (1, 2)])
+        gains.append(machine_gain(half))
     seconds = [statistics.median(run[0] for run in runs) for runs in zip(*rounds, strict=True)]
     table(
         f"`logdet:1` of {updates:,} updates on 1,000,000 nodes, from text",
@@ -67,6 +90,7 @@ def speed(folder, updates, repeats):
             for s, (_, held, value) in zip(seconds, rounds[-1], strict=True)
         ),
     )
+    print(f"\nTwo separate jobs on half as many updates gain {statistics.median(gains):.2f}×.")
 
 
 def loopback_megabytes():

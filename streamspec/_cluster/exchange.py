@@ -1,25 +1,25 @@
 """Sends updates straight to the worker that owns them, which a hash of their row names."""
 
 import threading
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamspec._cluster.packet import Packet, Panes
 from streamspec._spool.entries import PLAIN_SUM
 from streamspec._spool.fingerprint import hash_pair
 from streamspec._spool.sorter import Sorter
+from streamspec._spool.spool import Spool
 from streamspec._views.unindexed import Stream, rows_of
 from streamspec.contracts import Batch, kernel
 
-Panes = NDArray[np.int64] | None
 _SPOOL = 0
 _POLL_SECONDS = 0.2
-_LARGEST_PACKET = 1 << 17  # Updates. Each call to an actor costs milliseconds.
+_MOST_HELD = 1 << 18  # Updates are sent together, since a call to an actor costs milliseconds.
+_PACKETS_WAITING = 4
 _BYTES_IN_TRANSIT = 1024  # Of the memory, for an update: it has several copies on its way.
 
 
@@ -27,30 +27,15 @@ class AbandonedError(Exception):
     """The coordinator has given these shards up."""
 
 
-@dataclass(frozen=True)
-class Packet:
-    """Updates for the spool or for the n-th sort of rows. Without any, the sender has no more."""
-
-    channel: int
-    batch: Batch | None
-    panes: Panes = None
-
-    @staticmethod
-    def joined(packets: Sequence["Packet"]) -> "Packet":
-        batches = [each.batch for each in packets if each.batch is not None]
-        panes = [each.panes for each in packets if each.panes is not None]
-        return Packet(
-            packets[0].channel, Batch.concatenate(batches), np.concatenate(panes) if panes else None
-        )
-
-
 class Exchange:
     def __init__(self, number: int, memory: int) -> None:
         self.peers: Sequence[Any] = ()
         """The Dask actors of all shards, while a step runs."""
         self.abandoned = threading.Event()
-        self.store: Callable[[Batch, Panes], None] | None = None
+        self.own_spool: Spool | None = None
         self._number, self._memory = number, memory
+        self._room = min(memory // _BYTES_IN_TRANSIT, _MOST_HELD)
+        self._inbox: deque[Packet] = deque()
         self._held: defaultdict[int, list[Packet]] = defaultdict(list)
         self._under_way: dict[int, Any] = {}
         self._channel = _SPOOL
@@ -63,14 +48,22 @@ class Exchange:
             raise AbandonedError
 
     def receive(self, packet: Packet) -> None:
+        """The sender waits for this, so a few packets are left for the step's own thread."""
+        self._inbox.append(packet)
+        waiting = sum(each.size for each in self._inbox.copy())
+        if packet.batch is None or waiting > _PACKETS_WAITING * self._room:
+            self.take_in()
+
+    def take_in(self) -> None:
         with self._arrival:
-            if packet.batch is None:
-                self._finished[packet.channel] += 1
-                self._arrival.notify_all()
-            elif packet.channel != _SPOOL:
-                self._sorter(packet.channel).add(packet.batch)
-            elif self.store:
-                self.store(packet.batch, packet.panes)
+            while self._inbox:
+                if (packet := self._inbox.popleft()).batch is None:
+                    self._finished[packet.channel] += 1
+                    self._arrival.notify_all()
+                elif packet.channel != _SPOOL:
+                    self._sorter(packet.channel).add(packet.batch)
+                elif self.own_spool:
+                    self.own_spool.add(packet.batch, packet.panes)
 
     def spool(self, batch: Batch, panes: Panes, *, undirected: bool) -> None:
         """All updates of one entry meet on one worker, whichever partitions they came from."""
@@ -120,15 +113,14 @@ class Exchange:
     def _send(self, owner: int, packet: Packet) -> None:
         self.check()
         if owner == self._number:
-            self.receive(packet)
+            self._inbox.append(packet)
+            self.take_in()
         elif packet.batch is None:
             self._send_held(owner)
             self._post(owner, packet)
         else:
             (held := self._held[owner]).append(packet)
-            room = self._memory // _BYTES_IN_TRANSIT // (len(self.peers) - 1)
-            # A small packet weighs more than its updates.
-            if sum(len(each.batch or ()) + 64 for each in held) >= min(room, _LARGEST_PACKET):
+            if sum(each.size for each in held) >= self._room // (len(self.peers) - 1):
                 self._send_held(owner)
 
     def _send_held(self, owner: int) -> None:
@@ -143,9 +135,19 @@ class Exchange:
     def _wait_for(self, owner: int) -> None:
         while owner in self._under_way:
             self.check()
-            with suppress(TimeoutError):
+            try:
                 self._under_way[owner].result(_POLL_SECONDS)
                 del self._under_way[owner]
+            except TimeoutError:
+                self._merge_too()
+
+    def _merge_too(self) -> None:
+        """A worker that merges its runs holds up all others, so they must not do it in turn."""
+        with self._arrival:
+            self.take_in()
+            for sorter in (self.own_spool, *self._sorters.values()):
+                if sorter:
+                    sorter.merge_early()
 
 
 @kernel

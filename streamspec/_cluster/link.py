@@ -15,7 +15,7 @@ POLL_SECONDS = 0.2
 _SECONDS_TO_CONNECT = 10
 
 
-class _Client(distributed.Client):
+class _Client(distributed.Client):  # type: ignore[misc]
     """Dask leaves one that failed to the collector, which can deadlock the start of the next."""
 
     def __init__(self, address: str, **keywords: Any) -> None:

@@ -15,7 +15,8 @@ from weakref import WeakValueDictionary
 from distributed import get_worker, secede
 
 from streamspec._clocks.events import Arrival, Epoch
-from streamspec._cluster.exchange import Exchange, Packet
+from streamspec._cluster.exchange import Exchange
+from streamspec._cluster.packet import Packet
 from streamspec._cluster.parcel import Fault, Parcel
 from streamspec._engine.recompute import Excerpt
 from streamspec._errors import StreamspecError
@@ -78,7 +79,7 @@ class Shard:
 
     @property
     def has_begun(self) -> bool:
-        return self.exchange.store is not None
+        return self.exchange.own_spool is not None
 
     def receive(self, packet: Packet) -> None:
         """What other workers call."""
@@ -88,7 +89,7 @@ class Shard:
         options, self._setting = self.options, setting
         self._spool = make_spool(setting.rule, options.budget.sorting, Files(), options.schedule)
         self._index = Index(self._spool, setting, options, lambda batches, activity: batches)
-        self.exchange.store = self._spool.add
+        self.exchange.own_spool = self._spool
 
     def store(self, arrival: Arrival, directions: Fingerprint | None = None) -> None:
         batch = arrival.chunk.batch
@@ -164,6 +165,7 @@ def take_step(
     shard.exchange.peers = peers
     logging.getLogger("streamspec").addHandler(relay)
     try:
+        shard.exchange.take_in()  # What came late in the last step.
         result = step(shard)
         shard.exchange.flush()
         return result, relay.warnings

@@ -1,16 +1,19 @@
 """Arrays on disk."""
 
+import _thread
 import os
 import tempfile
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from streamspec._errors import StreamspecError
+
+_BYTES_SLOW_TO_FREE = 1 << 23
 
 
 class Scratch:
@@ -27,7 +30,7 @@ class Scratch:
         self.length = 0
         with explained(self.cure):
             self._descriptor = self._open()
-        weakref.finalize(self, os.close, self._descriptor).atexit = False
+        weakref.finalize(self, _close, self._descriptor).atexit = False
 
     def append(self, values: NDArray[Any]) -> None:
         self.write(self.length, values)
@@ -71,6 +74,15 @@ class Files:
 
     def load(self, saved: Any, dtype: DTypeLike) -> Scratch:
         raise NotImplementedError
+
+
+def _close(descriptor: int) -> None:
+    """Freeing a large file may wait for the disk. A finalizer must take no lock of `threading`."""
+    if os.fstat(descriptor).st_size >= _BYTES_SLOW_TO_FREE:
+        with suppress(RuntimeError):  # No thread is to be had.
+            _thread.start_new_thread(os.close, (descriptor,))
+            return
+    os.close(descriptor)
 
 
 @contextmanager

@@ -79,6 +79,10 @@ class Sorter:
                 self._spill()
             batch = batch[room:]
 
+    def merge_early(self) -> None:
+        """Make now the merges that are nearly due."""
+        self._merge_levels(_FAN_IN * 3 // 4)
+
     def clear(self, before: float | None) -> None:
         """Upserts before this second are void. It never goes back."""
         if self._rule.weights == "last" and before != self._cleared:
@@ -165,8 +169,11 @@ class Sorter:
         run.append(self._rule.compact(entries, whole=False))
         del entries
         self._runs.append((0, run))
-        while len(self._runs) >= _FAN_IN and self._runs[-_FAN_IN][0] == self._runs[-1][0]:
-            self._merge_newest(_FAN_IN, level=self._runs[-1][0] + 1)
+        self._merge_levels(_FAN_IN)
+
+    def _merge_levels(self, fewest: int) -> None:
+        while len(self._runs) >= fewest and self._runs[-fewest][0] == (level := self._runs[-1][0]):
+            self._merge_newest(sum(each == level for each, _ in self._runs), level + 1)
 
     def _merge_newest(self, count: int, level: int) -> None:
         merged = self._files.new(ENTRY)

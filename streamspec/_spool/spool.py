@@ -30,6 +30,9 @@ class Spool:
         else:
             self._sorter.add(batch)
 
+    def merge_early(self) -> None:
+        self._sorter.merge_early()
+
     def pin(self, end: int, cleared: float | None, on_release: Callable[[Batch], None]) -> None:
         """Make `entries` show the panes before `end`."""
         self._sorter.clear(cleared)

@@ -1,3 +1,6 @@
+import time
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,6 +8,7 @@ from hypothesis import strategies as st
 
 import streamspec
 from streamspec._spool.entries import Drift, Rule
+from streamspec._spool.scratch import Scratch
 from streamspec._spool.slice import Slice
 from streamspec._spool.sorter import Sorter
 from streamspec.contracts import Batch
@@ -87,6 +91,29 @@ def test_runs_merged_over_several_levels_keep_the_log_order():
     sorter = Sorter(rule, TINY_MEMORY)
     sorter.add(batch_of(updates))
     assert_entries(sorter.entries(), updates, rule)
+
+
+def test_early_merges_keep_the_log_order_and_leave_fewer_runs():
+    updates, rule = random_updates(0, 40, 6000), Rule("last", undirected=True)
+    sorter, fewer = Sorter(rule, TINY_MEMORY), set()
+    for start in range(0, len(updates), 52):
+        sorter.add(batch_of(updates[start : start + 52]))
+        before = len(sorter._runs)
+        sorter.merge_early()
+        fewer.add(before - len(sorter._runs))
+    assert min(fewer - {0}) >= 23
+    assert_entries(sorter.entries(), updates, rule)
+
+
+def test_a_large_file_is_closed_too():
+    file = Scratch(np.uint8)
+    file.append(np.zeros(1 << 23, np.uint8))
+    link = Path(f"/proc/self/fd/{file._descriptor}")
+    del file
+    deadline = time.monotonic() + 60
+    while link.is_symlink() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert not link.is_symlink()
 
 
 @pytest.mark.parametrize(

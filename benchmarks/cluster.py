@@ -27,6 +27,8 @@ CLASSES = {
     "schatten4": ("schatten:4", "adjacency"),
     "bilinear": ("schatten:4", "adjacency"),
 }
+# Starting a Dask worker puts a slow setting for malloc into this process's environment.
+_ENVIRONMENT = dict(os.environ)
 
 
 def hold_to(core):
@@ -62,7 +64,8 @@ def machine_gain(half):
     def job(core):
         os.sched_setaffinity(0, {core})  # This thread's, which the process inherits.
         options = "--stat logdet:1 --tolerance 0.001 --memory 512MB --threads 1"
-        return measure("streamspec", "estimate", half, *options.split()).seconds
+        command = "streamspec", "estimate", half, *options.split()
+        return measure(*command, environment=_ENVIRONMENT).seconds
 
     cores, seconds = sorted(os.sched_getaffinity(0)), []
     for count in 1, 2:

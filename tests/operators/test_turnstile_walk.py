@@ -114,7 +114,7 @@ def test_the_expectation_over_all_walks_is_the_trace(array, p):
         shares, passes = drive(_cycles(walks, 99, room), updates)
         assert passes == 2 * (p // 4)
 
-        sizes = np.abs(gram) * [key <= order[seed] for key in order]
+        sizes = np.abs(gram) * np.sqrt(np.diag(gram)) * [key <= order[seed] for key in order]
         chances, here = np.ones(count), np.full((count, 2), seed)
         for there in walks.trail:
             chances *= (sizes[here, there] / sizes[here].sum(2)).prod(1)

@@ -63,7 +63,7 @@ class Shard:
         self.number, self._origin = number, origin
         self.turns = 0
         self.options = replace(origin.options, threads=origin.options.threads or threads)
-        reuse_blocks()
+        reuse_blocks(self.options.budget.total)
         self.exchange = Exchange(number, self.options.budget.sorting)
         self._pool = ThreadPoolExecutor(self.options.thread_count, "streamspec-scan")
         self._edition: Edition | None = None

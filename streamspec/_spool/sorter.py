@@ -81,7 +81,9 @@ class Sorter:
 
     def merge_early(self) -> None:
         """Make now the merges that are nearly due."""
-        self._merge_levels(_FAN_IN * 3 // 4)
+        if self._has_level_of(fewest := _FAN_IN * 3 // 4):
+            self._spill()  # The merge needs the buffer's memory.
+            self._merge_levels(fewest)
 
     def clear(self, before: float | None) -> None:
         """Upserts before this second are void. It never goes back."""
@@ -171,8 +173,12 @@ class Sorter:
         self._runs.append((0, run))
         self._merge_levels(_FAN_IN)
 
+    def _has_level_of(self, fewest: int) -> bool:
+        return len(self._runs) >= fewest and self._runs[-fewest][0] == self._runs[-1][0]
+
     def _merge_levels(self, fewest: int) -> None:
-        while len(self._runs) >= fewest and self._runs[-fewest][0] == (level := self._runs[-1][0]):
+        while self._has_level_of(fewest):
+            level = self._runs[-1][0]
             self._merge_newest(sum(each == level for each, _ in self._runs), level + 1)
 
     def _merge_newest(self, count: int, level: int) -> None:

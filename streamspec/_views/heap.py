@@ -15,8 +15,9 @@ def trim_after(entries: int) -> None:
             ctypes.CDLL(None).malloc_trim(0)
 
 
-def reuse_blocks() -> None:
+def reuse_blocks(memory: int) -> None:
     """Dask starts a worker with a setting under which every large array takes fresh pages."""
+    largest = min(_LARGEST_REUSED, memory // 16)  # What glibc keeps counts against --memory.
     with suppress(AttributeError, OSError):
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, largest)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2 * largest)

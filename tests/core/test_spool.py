@@ -101,6 +101,7 @@ def test_early_merges_keep_the_log_order_and_leave_fewer_runs():
         before = len(sorter._runs)
         sorter.merge_early()
         fewer.add(before - len(sorter._runs))
+        assert before == len(sorter._runs) or not sorter._buffer
     assert min(fewer - {0}) >= 23
     assert_entries(sorter.entries(), updates, rule)
 

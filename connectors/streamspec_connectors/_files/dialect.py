@@ -57,7 +57,7 @@ class Dialect:
         if self.bare_clocks:
             text = _BEFORE_CLOCK.sub(b"T", text)
         fields = split_fields(text, self.separator)
-        if self._joins_lines and (fields.flaws == OPEN_QUOTE).any():
+        if self._joins_lines and b'"' in text and (fields.flaws == OPEN_QUOTE).any():
             text, unfinished = join_quoted_breaks(text, self.separator)
             if unfinished is not None and more_follows:
                 raise Unfinished(unfinished)

@@ -97,7 +97,7 @@ class EdgeList(Format):
 
     def check_next_file(self, head: Head) -> None:
         for line in head.lines[:1]:
-            names = self._dialect.split(line.text + b"\n", more_follows=False).of_line(0)
+            names = self._dialect.split(line.text + b"\n", more_follows=False).rows()[0]
             if header.names_both_ends(names) and line.text + b"\n" != self._header:
                 raise self._messages.error(
                     f"the header {shown(line.text)} is not the one before the rotation; "
@@ -137,7 +137,7 @@ class EdgeList(Format):
         fields = self._dialect.split(b"\n".join([*texts, b""]), more_follows=False)
         if (flaw := int(fields.flaws[0])) or not fields.counts[0]:
             raise self._messages.error(FLAWS.get(flaw, "the line has no fields"), self._top.number)
-        return [row for at in range(len(texts)) if (row := fields.of_line(at))]
+        return [row for row in fields.rows() if row]
 
     def _look_for_size_line(self, rows: Sequence[header.Row], whole: bool) -> None:
         self._promised_edges = size_line.promised_edges(rows)

@@ -75,7 +75,7 @@ def roles_in_comment(comment: Line | None, width: int) -> tuple[str, ...] | None
     if comment is None:
         return None
     text = comment.text.lstrip(b"#% \t")
-    names = split_fields(text + b"\n", find_separators([text])).of_line(0)
+    names = split_fields(text + b"\n", find_separators([text])).rows()[0]
     roles = tuple(known_roles(_as_text(names)))
     sound = len(roles) == width and "_" not in roles and {"src", "dst"} <= set(roles)
     return roles if sound else None

@@ -30,8 +30,7 @@ def below_titles(lines: Sequence[Line], messages: Messages) -> Sequence[Line]:
         raise messages.error(
             f"{cause}; write one update a line", lines[int(fields.counts.argmax())].number
         )
-    rows = [fields.of_line(at) for at in range(len(lines))]
-    if count := _count_titles(rows):
+    if count := _count_titles(fields.rows()):
         more = f" and the {count - 1} below it" * (count > 1)
         cure = "if it is an update, give it the fields of the others"
         messages.warn(f"skipping {shown(texts[0])}{more} as a title; {cure}", lines[0].number)

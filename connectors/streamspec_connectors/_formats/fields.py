@@ -55,11 +55,14 @@ class Fields:
                 texts = pc.replace_substring(texts, QUOTED_BREAK, "\n", memory_pool=POOL)
         return texts
 
-    def of_line(self, line: int) -> list[bytes]:
-        first = 2 * self.firsts[line]
-        starts, ends = self.bounds[first : first + 2 * self.counts[line]].reshape(-1, 2).T.tolist()
-        cells = map(self.text.__getitem__, map(slice, starts, ends))
-        return [cell.replace(b'""', b'"').replace(QUOTED_BREAK, b"\n") for cell in cells]
+    def rows(self) -> list[list[bytes]]:
+        """The fields of each line, without their quotes. For a sample: it works field by field."""
+        starts, ends = self.bounds[:-1].reshape(-1, 2).T.tolist()
+        cells = list(map(self.text.__getitem__, map(slice, starts, ends)))
+        if b'"' in self.text:
+            cells = [cell.replace(b'""', b'"').replace(QUOTED_BREAK, b"\n") for cell in cells]
+        firsts, lasts = self.firsts.tolist(), (self.firsts + self.counts).tolist()
+        return list(map(cells.__getitem__, map(slice, firsts, lasts)))
 
 
 def split_fields(text: bytes, separator: int | NDArray[np.uint8]) -> Fields:

@@ -20,9 +20,9 @@ import pyarrow.csv
 from streamspec.contracts import ReadOptions
 from streamspec_connectors._files import FileConnector
 from streamspec_connectors._files.blocks import COMPLETE, Position, cut_blocks
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import piece_size
 from streamspec_connectors._formats.fields import split_fields
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.spelling import Spelling
 from streamspec_connectors._formats.text_table import TextTable
 

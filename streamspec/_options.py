@@ -99,7 +99,7 @@ class Options:
         _check_choice("order", self.order, ("any", "row"))
         _check_choice("time-unit", self.time_unit, TIME_UNITS)
         _check_choice("decimal", self.decimal, (".", ","))
-        _check_choice("dates", self.dates, ("dmy", "mdy"))
+        _check_choice("dates", self.dates, ("dmy", "mdy", "ymd"))
         _check_fraction("tolerance", self.tolerance)
         _check_fraction("confidence", self.confidence)
         _check_count("seed", self.seed, least=0)

@@ -89,7 +89,7 @@ TimeUnit = Annotated[str, _option(_INPUT, "UNIT", f"Of numeric times: {', '.join
 InputFormat = Annotated[str | None, _option(_INPUT, "NAME", "Default: told by the content.")]
 Encoding = Annotated[str | None, _option(_INPUT, "NAME", "Of text, such as cp1252.")]
 Decimal = Annotated[str | None, _option(_INPUT, "MARK", "The decimal mark: a point or a comma.")]
-Dates = Annotated[str | None, _option(_INPUT, "ORDER", "dmy or mdy, for dates like 01/02/2024.")]
+Dates = Annotated[str | None, _option(_INPUT, "ORDER", "dmy, mdy or ymd, for dates like 01/02/03.")]
 Fields = Annotated[
     str | None, _option(_INPUT, "PATHS", "Roles in nested records, such as src=user.id,dst=to.")
 ]

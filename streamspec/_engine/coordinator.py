@@ -189,9 +189,13 @@ class Coordinator(Stage[Message | Start]):
             self._source.name,
             f" as {self._description.summary}" if self._description.summary else "",
             epochs.setting.rule.weights,
-            ", ".join(f"{count:,} {name}" for name, count in counts.items() if count is not None),
+            ", ".join(_counted(n, name) for name, n in counts.items() if n is not None),
             f" in {which}" if self._options.schedule.period else "",
         )
+
+
+def _counted(count: int, plural: str) -> str:
+    return f"{count:,} {plural if count != 1 else plural.replace('ies', 'y').removesuffix('s')}"
 
 
 def description_of(checkpoint: Mapping[str, Any]) -> Description | None:

@@ -28,7 +28,7 @@ class ReadOptions:
     decimal: str | None = None
     """The decimal mark, "." or ",", where the text leaves it open."""
     dates: str | None = None
-    """The order "dmy" or "mdy", where day and month could be swapped."""
+    """The order "dmy", "mdy" or "ymd", where day, month and year could be swapped."""
     fields: Mapping[str, str] | None = None
     """Where each role lies in a nested record, as the user wrote it: {"src": "user.id"}."""
     schema: str | None = None

@@ -77,8 +77,9 @@ def _as_text(name: object) -> bytes | None:
 
 
 def _whole_numbers(values: NDArray[Any]) -> NDArray[np.int64]:
-    # From 2⁵³ on, neighbouring integers share one float.
-    exact = (np.abs(values) < 2.0**53) & (values == np.rint(values))
+    # From 2⁵³ on, neighbouring integers share one float; in single precision from 2²⁴ on.
+    bits = min(np.finfo(values.dtype).nmant + 1, 53)
+    exact = (np.abs(values) < 2.0**bits) & (values == np.rint(values))
     if not exact.all():
         raise InputError(f"the node id {values[~exact][0]} is not an exact integer")
     return values.astype(np.int64)

@@ -241,3 +241,18 @@ def test_published_files_read_as_numpy_reads_them(read_file, data, name, roles, 
     expected = np.loadtxt(data / name, comments=["#", "%"], delimiter=delimiter, unpack=True)
     np.testing.assert_array_equal([getattr(batch, role) for role in roles.split()], expected)
     assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "edges"),
+    [
+        ("gene1,gene2\nBRCA,TP\nTP,EGFR\n", 2),
+        ("src_host,dst_host\nann,bob\nbob,cy\n", 2),
+        ("bait,prey\nP12345,Q67890\nQ67890,O11111\n", 2),
+        ("gene1,gene2\ngene3,gene4\ngene4,gene5\n", 3),
+        ("ORC1,ORC2\nORC3,MCM2\nMCM2,MCM3\n", 3),
+    ],
+)
+def test_names_unlike_the_named_nodes_below_are_a_header(read_file, caplog, text, edges):
+    assert len(read_file(text)[0]) == edges
+    assert ("for a header" in caplog.text) == (edges == 2)

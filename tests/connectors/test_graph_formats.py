@@ -1,9 +1,13 @@
+import gzip
 import io
 import json
+import lzma
+import zipfile
 
 import msgpack
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 
@@ -86,6 +90,35 @@ def test_a_symmetric_npz_file_is_the_graph_that_the_matrix_is_in_memory(tmp_path
     assert [result.value for result in results] == pytest.approx([35**0.5] * 2)
 
 
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        sp.coo_array(([1, 0.5, 1.5], ([0, 0, 1], [1, 1, 0]))),
+        sp.coo_array(([True] * 4, ([0, 0, 1, 1], [1, 1, 0, 0]))),
+        sp.coo_array(([1, 1, 1], ([0, 0, 1], [1, 1, 0]))),
+        sp.dia_array((np.asfortranarray([[1.0, 2, 3], [4, 5, 6]]), [0, 1]), (3, 3)),
+    ],
+)
+def test_the_way_a_matrix_is_stored_in_npz_changes_nothing(tmp_path, matrix):
+    sp.save_npz(path := tmp_path / "m.npz", matrix)
+    for view in "raw", "adjacency":
+        stored, held = (streamspec.estimate(s, ["schatten:2"], matrix=view) for s in (path, matrix))
+        assert stored[0].value == pytest.approx(held[0].value)
+
+
+@pytest.mark.parametrize("name", ["licenses_2023.csv", "license_edges.txt", "./edges.csv"])
+def test_the_file_in_a_zip_is_found_beside_a_licence(read_file, name):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr(name, "1 2\n")
+        archive.writestr("LICENSE.txt", "words")
+    assert len(read_file(file.getvalue())[0]) == 1
+
+
+@pytest.mark.parametrize("packer", [gzip, lzma])
+def test_a_newline_may_follow_compressed_data(read_file, packer):
+    assert len(read_file(packer.compress(b"1 2\n") + b"\n")[0]) == 1
+
+
 def npz(**arrays):
     np.savez(file := io.BytesIO(), **arrays)
     return file.getvalue()
@@ -126,6 +159,11 @@ BODY = "".join(f"{i} {j} 0.5\n" for i in range(1, 41) for j in range(1, 6))
         (writers.zipped(BODY, other="1 2"), "holds 2 files"),
         (writers.zipped(npz(**COO)), "file of its own"),
         (writers.zipped("", **{"[Content_Types].xml": ""}), "workbook"),
+        (gzip.compress(gzip.compress(b"1 2")), "compressed twice"),
+        (lzma.compress(b"1 2", lzma.FORMAT_ALONE), "packed with lzma"),
+        (pa.compress(b"1 2", "lz4", asbytes=True), "packed with lz4"),
+        (pd.DataFrame({"src": [1], "dst": [2]}).to_orc(), "ORC file"),
+        (npz(**COO | {"data": [np.nan]}), "input.txt, row 0, column 1"),
         (npz(x=[1]), "save_npz"),
         (npz(**COO | {"row": [2]}), "damaged"),
         (npz(**COO | {"data": [1j]}), "complex"),

@@ -68,3 +68,54 @@ def test_files_of_different_kinds_or_a_pattern_without_files_are_refused(read_fi
     with pytest.raises(InputError, match="none matches"):
         read_file(tmp_path / "*.csv")
     assert len(read_file("1 2\n", name="[ab]")[0]) == 1
+
+
+def test_a_spark_folder_is_read_without_its_bookkeeping(read_file, open_file, tmp_path, caplog):
+    (folder := tmp_path / "links").mkdir()
+    for name in "_SUCCESS", "_metadata", "_committed_12":
+        (folder / name).write_text("8,9\n")
+    for number in range(5):
+        (folder / f"part-0000{number}-c0.csv").write_text("src,dst,note\n1,2,x\n")
+    assert len(read_file(folder / "*")[0]) == 5
+    assert caplog.text.count("ignoring the columns") == 2
+    assert open_file(folder / "*").name == "links"
+
+
+def test_folders_that_a_pattern_matches_are_not_passed_over(read_file, tmp_path, caplog):
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old" / "a").write_text("1 2\n")
+    with pytest.raises(InputError, match="only folders match"):
+        read_file(tmp_path / "*")
+    (tmp_path / "b").write_text("1 2\n")
+    assert len(read_file(tmp_path / "**" / "*")[0]) == 2
+    assert not caplog.text
+    assert len(read_file(tmp_path / "*")[0]) == 1
+    assert "skipping folders such as 'old'" in caplog.text
+
+
+def test_a_file_named_twice_gets_a_warning(read_file, tmp_path, parts, caplog):
+    read_file([parts[0], tmp_path / "day-*.csv"])
+    assert "named twice" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "cause"),
+    [
+        ("user,item\n1,2\n1,3\n", "item,user\n4,1\n5,1\n", "'item' is dst there and src here"),
+        ("% bip unweighted\n1 1\n", "1 2\n", "bipartite"),
+    ],
+)
+def test_files_whose_columns_mean_other_things_are_refused(
+    read_file, tmp_path, first, second, cause
+):
+    (tmp_path / "a").write_text(first)
+    (tmp_path / "b").write_text(second)
+    with pytest.raises(InputError, match=cause):
+        read_file(tmp_path / "*")
+
+
+def test_given_roles_that_headers_contradict_get_a_warning(read_file, tmp_path, caplog):
+    (tmp_path / "a").write_text("src,dst\n1,2\n")
+    (tmp_path / "b").write_text("dst,src\n1,2\n")
+    assert read_file(tmp_path / "*", columns=("src", "dst"))[0].src.tolist() == [1, 1]
+    assert "--columns makes 'dst' src here" in caplog.text

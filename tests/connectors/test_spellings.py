@@ -67,6 +67,29 @@ def test_day_and_month_that_could_be_swapped_get_a_question(read_file, date):
     assert days == [31, 1]
 
 
+def test_a_year_of_two_digits_may_come_first(read_file):
+    text = table("time", ["70/01/02", "70-Jan-03", "1970/01/04"])
+    with pytest.raises(InputError, match="or ymd"):
+        read_file(text)
+    assert (read_file(text, dates="ymd")[0].time / 86400).tolist() == [1, 2, 3]
+    with pytest.raises(InputError, match="no date in the order ymd"):
+        read_file(table("time", ["01/02/1970"]), dates="ymd")
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (table("time", ["20240131"]), "YYYYMMDD, name the column 'date'"),
+        (table("time", ["2024013112"]), "YYYYMMDDhh, write them in ISO 8601"),
+        (table("date", ["202401311230"]), "YYYYMMDDhhmm, write them in ISO 8601"),
+        ('{"src": 1, "dst": 2, "date": 20240131}', "YYYYMMDD, write them in ISO 8601"),
+    ],
+)
+def test_seconds_that_could_be_dates_get_a_warning(read_file, caplog, text, warning):
+    read_file(text)
+    assert warning in caplog.text
+
+
 @pytest.mark.parametrize(
     ("cells", "cause"),
     [

@@ -9,12 +9,14 @@ from typing import IO, BinaryIO
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile
 
 from streamspec.contracts import InputError
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.shown import shown
 
 # Network Repository adds a readme to each archive, and macOS a shadow of each file.
-_BESIDE_THE_DATA = re.compile(r"(?i)/$|(^|/)(__MACOSX/|\.|(readme|licen[sc]e)[^/]*$)")
+_BESIDE_THE_DATA = re.compile(
+    r"(?i)/$|(^|/)(__MACOSX/|\.(?!\.?/)|(readme[^/]*|licen[sc]e(\.(txt|md|rst|html?|pdf))?)$)"
+)
 _DAMAGE = (BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError, OverflowError)
 
 

@@ -1,7 +1,7 @@
 """Parquet files, and Arrow files and streams: one update a row."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,67 +12,18 @@ import pyarrow as pa
 from streamspec.contracts import Description, ReadOptions
 from streamspec_connectors._files.fingerprint import KnownFile
 from streamspec_connectors._files.format import StreamFormat
-from streamspec_connectors._files.header import unnamed_times
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import job_name
+from streamspec_connectors._files.partition_folders import check_folders
 from streamspec_connectors._files.pieces import PieceReader, Pieces, piece_size
-from streamspec_connectors._files.records import SAMPLE
-from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
-from streamspec_connectors._formats.column_names import roles_by_name
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.shown import shown
-from streamspec_connectors._formats.spelling import Spelling
-from streamspec_connectors._formats.times import unix_unit
-from streamspec_connectors._memory.columns import to_batch
-from streamspec_connectors._memory.roles import table_roles
+from streamspec_connectors._memory.arrow_types import schema_columns
 from streamspec_connectors._memory.source import MemorySource, batch_size
-from streamspec_connectors._memory.tables import dated_columns
+from streamspec_connectors._memory.table_layout import TableLayout
 from streamspec_connectors._ranges import Batches
 
-
-class _Columns:
-    """The roles in a schema, and its record batches as updates."""
-
-    def __init__(self, kind: str, schema: Any, options: ReadOptions, messages: Messages) -> None:
-        self._kind, self._options, self._messages = kind, options, messages
-        # pandas stores an index that has no name as a column.
-        names = ["" if name.startswith("__index_level_") else name for name in schema.names]
-        self.positions = table_roles(names, options, dated_columns(schema))
-        self._by_position = not options.columns and roles_by_name(names) is None
-        self._spelling: Spelling | None = None
-
-    def description(self) -> Description:
-        roles = list(self.positions)
-        text = summary(self._kind, roles, self._spelling or Spelling())
-        return Description(weighted="weight" in roles, summary=text)
-
-    def batches(self, tables: Iterable[Any]) -> Batches:
-        """Each of `tables` has just the columns at `positions`."""
-        row, size = 0, batch_size(self._options)
-        for table in tables:
-            table.validate(full=True)  # Damaged offsets would otherwise be followed.
-            for first in range(0, len(table), size):
-                columns = dict(zip(self.positions, table.slice(first, size).columns, strict=True))
-                self._spelling = self._spelling or self._sampled(columns)
-                yield to_batch(columns, self._spelling, partial(self._place, row + first))
-            row += len(table)
-
-    def _place(self, first: int, row: int) -> str:
-        return f"{self._messages.location}, row {first + row}"
-
-    def _sampled(self, columns: dict[str, Any]) -> Spelling:
-        if self._by_position and _looks_timed(columns, "weight") > _looks_timed(columns, "time"):
-            raise self._messages.error(unnamed_times(len(columns)))
-        times = columns.get("time")
-        sample = [] if times is None or pa.types.is_temporal(times.type) else times[:SAMPLE]
-        rows = [[str(time).encode(errors="replace")] for time in sample]
-        return sampled_spelling(rows, ["time"], [], 0, self._options)
-
-
-def _looks_timed(columns: dict[str, Any], role: str) -> bool:
-    if role not in columns or pa.types.is_temporal(kind := columns[role].type):
-        return role in columns
-    numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
-    return numeric and bool(unix_unit(columns[role][:SAMPLE].drop_null().to_pylist()))
+# The last byte of a footer's length, the end of one file and the start of the next.
+_SEAMS = {"Parquet": b"\0PAR1PAR1\x15", "Arrow": b"\0ARROW1ARROW1\0\0"}
 
 
 class TableFile(KnownFile, MemorySource):
@@ -82,14 +33,19 @@ class TableFile(KnownFile, MemorySource):
         super().__init__(job_name(path), Description(), options)
         with _reading(self._kind, messages), pa.OSFile(os.fsencode(path)) as file:
             reader = self._reader(file)
+            self._refuse_joined_files(file, reader)
             self._schema = reader.schema_arrow if self._kind == "Parquet" else reader.schema
-            self._columns = _Columns(self._kind, self._schema, options, messages)
+            self._layout = _layout(self._schema, options, messages)
+        self.column_names = self._layout.names
+        for name in self.column_names.values():
+            if self._kind == "Parquet" and self._schema.names.count(name) > 1:
+                raise messages.error(f"two columns are named {shown(name)}; rename one")
 
     def describe(self) -> Description:
-        return self._columns.description()
+        return self._layout.description(self._kind)
 
     def batches(self) -> Batches:
-        wanted = list(self._columns.positions.values())
+        wanted = list(self._layout.positions.values())
         with _reading(self._kind, self._messages), pa.OSFile(os.fsencode(self._path)) as file:
             reader = self._reader(file)
             if self._kind == "Parquet":
@@ -99,30 +55,86 @@ class TableFile(KnownFile, MemorySource):
             else:
                 count = reader.num_record_batches
                 tables = (reader.get_batch(at).select(wanted) for at in range(count))
-            yield from self._columns.batches(tables)
+            yield from _batches(tables, self._layout, self.options, self._messages)
 
     def _reader(self, file: Any) -> Any:
         if self._kind != "Parquet":
             return pa.ipc.open_file(file)
         from pyarrow.parquet import ParquetFile
 
-        return ParquetFile(file, buffer_size=piece_size(self.options), pre_buffer=False)
+        size = piece_size(self.options)
+        return ParquetFile(
+            file, buffer_size=size, pre_buffer=False, page_checksum_verification=True
+        )
+
+    def _refuse_joined_files(self, file: Any, reader: Any) -> None:
+        """After `cat`, the last footer would be used to read the first file."""
+        seam, size, end = _SEAMS[self._kind], piece_size(self.options), file.size()
+        if self._kind == "Parquet":  # An earlier file is no longer than what the footer leaves out.
+            groups = map(reader.metadata.row_group, range(reader.num_row_groups))
+            chunks = (group.column(at) for group in groups for at in range(group.num_columns))
+            end -= sum(max(chunk.total_compressed_size, 0) for chunk in chunks)
+        if any(seam in file.read_at(size + len(seam), at) for at in range(0, end, size)):
+            cause = f"this is several {self._kind} files joined; name them one by one"
+            raise self._messages.error(cause)
 
 
 class ArrowStream(StreamFormat):
     def __init__(self, options: ReadOptions, messages: Messages) -> None:
         self._options, self._messages = options, messages
-        self._columns: _Columns | None = None
+        self._layout: TableLayout | None = None
+
+    @property
+    def column_names(self) -> Mapping[str, str]:
+        return self._layout.names if self._layout else {}
 
     def batches(self, pieces: Pieces) -> Batches:
-        with _reading("Arrow", self._messages), pa.ipc.open_stream(PieceReader(pieces)) as reader:
-            columns = self._columns = self._columns or _Columns(
-                "Arrow stream", reader.schema, self._options, self._messages
+        with _reading("Arrow", self._messages):
+            source = PieceReader(pieces)
+            reader = pa.ipc.open_stream(source)
+            layout = self._layout = self._layout or _layout(
+                reader.schema, self._options, self._messages
             )
-            wanted = list(columns.positions.values())
-            for batch in columns.batches(table.select(wanted) for table in reader):
-                self.description = columns.description()
+            self.description = layout.description("Arrow stream")
+            wanted = list(layout.positions.values())
+            tables = (table.select(wanted) for table in self._joined(reader, source))
+            for batch in _batches(tables, layout, self._options, self._messages):
+                self.description = layout.description("Arrow stream")
                 yield batch
+
+    def _joined(self, first: Any, source: PieceReader) -> Iterator[Any]:
+        """The record batches of this stream and of any that follow it."""
+        yield from first
+        while not source.exhausted():
+            reader = pa.ipc.open_stream(source)
+            if reader.schema.names != first.schema.names:
+                cause = "a further Arrow stream has other columns; write each to a file of its own"
+                raise self._messages.error(cause)
+            yield from reader
+
+
+def _layout(schema: Any, options: ReadOptions, messages: Messages) -> TableLayout:
+    layout = TableLayout(schema_columns(schema), options, messages)
+    if not options.columns:
+        check_folders(layout, messages)
+    return layout
+
+
+def _batches(
+    tables: Iterable[Any], layout: TableLayout, options: ReadOptions, messages: Messages
+) -> Batches:
+    """Each of `tables` has just the columns that have a role."""
+
+    def place(first: int, row: int) -> str:
+        return f"{messages.location}, row {first + row}"
+
+    row, size = 0, batch_size(options)
+    for table in tables:
+        table.validate(full=True)  # Damaged offsets would otherwise be followed.
+        for first in range(0, len(table), size):
+            columns = dict(zip(layout.positions, table.slice(first, size).columns, strict=True))
+            yield layout.batch(columns, partial(place, row + first))
+        row += len(table)
 
 
 @contextmanager

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamspec.contracts import ReadOptions
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces
 from streamspec_connectors._formats.limits import longest_record
+from streamspec_connectors._formats.messages import Messages
 
 COMPLETE = ""
 _LINE_END = re.compile(rb"[\r\n]")

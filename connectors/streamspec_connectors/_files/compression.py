@@ -10,9 +10,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import PieceReader, Pieces
 from streamspec_connectors._formats.limits import LARGEST_WINDOW
+from streamspec_connectors._formats.messages import Messages
 
 
 class _Gunzip:
@@ -34,6 +34,9 @@ _COMPRESSIONS: tuple[tuple[str, bytes, Callable[[], Any]], ...] = (
     ("bzip2", rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor),
 )
 _ZSTD = rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"
+COMPRESSED = b"|".join([*(magic for _, magic, _ in _COMPRESSIONS), _ZSTD])
+_PADDING = b"\0\r\n"
+"""What tapes and scripts add after a stream."""
 
 
 def decompressed(start: bytes, pieces: Pieces, size: int, messages: Messages) -> Pieces | None:
@@ -50,7 +53,7 @@ def _streams(
     # Not lzma.open or bz2.open: they end in silence at a damaged stream that follows a sound one.
     decompressor = None
     for data in pieces:
-        while decompressor is not None or (data := data.lstrip(b"\0")):  # Zeros may pad a stream.
+        while decompressor is not None or (data := data.lstrip(_PADDING)):
             decompressor = decompressor or new_decompressor()
             try:
                 text, data = decompressor.decompress(data, size), b""

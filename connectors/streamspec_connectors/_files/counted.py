@@ -1,9 +1,9 @@
 """Formats whose header promises a number of entries."""
 
 from streamspec_connectors._files.format import Format
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.fields import BLANKS, split_fields
 from streamspec_connectors._formats.limits import LARGEST_DIMENSION
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.text_table import TextTable
 
 

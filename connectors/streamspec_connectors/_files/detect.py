@@ -11,11 +11,11 @@ from streamspec_connectors._files.format import Format, StreamFormat
 from streamspec_connectors._files.head import Head
 from streamspec_connectors._files.json_lines import JsonLines
 from streamspec_connectors._files.matrix_market import MatrixMarket
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.msgpack_stream import MsgpackStream
 from streamspec_connectors._files.size_line import MISSING_BANNER
 from streamspec_connectors._files.unpack import Content
 from streamspec_connectors._formats.field_map import FieldMap, refuse_fields
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.shown import shown
 
 _FORMATS = "edges csv mtx dimacs libsvm libsvm0 json msgpack parquet arrow npz"

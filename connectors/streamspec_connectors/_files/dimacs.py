@@ -8,8 +8,8 @@ import numpy as np
 from streamspec.contracts import Batch, Description, ReadOptions
 from streamspec_connectors._files.counted import CountedFormat
 from streamspec_connectors._files.head import Line
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._formats.messages import Messages
 
 # Comments, and the lines that mark or weigh a node.
 _NO_EDGE = re.compile(rb"^[ \t]*[cn]\b.*", re.MULTILINE)

@@ -4,9 +4,9 @@ import os
 from typing import BinaryIO
 
 from streamspec.contracts import ReadOptions
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, piece_size
 from streamspec_connectors._formats.limits import longest_record
+from streamspec_connectors._formats.messages import Messages
 
 _ROOM_FOR_A_HEADER = 1 << 16
 

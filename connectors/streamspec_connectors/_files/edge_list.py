@@ -11,12 +11,17 @@ from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.head import Head, Line
 from streamspec_connectors._files.konect import Konect
 from streamspec_connectors._files.lookalikes import check_positions
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.oddities import Oddities
-from streamspec_connectors._files.sampled_spelling import day_numbers_in, sampled_spelling, summary
 from streamspec_connectors._files.titles import below_titles, declared_separator
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.fields import BLANKS, FLAWS
+from streamspec_connectors._formats.messages import Messages
+from streamspec_connectors._formats.sampled_spelling import (
+    Row,
+    sampled_spelling,
+    summary,
+    warn_of_dates_in_numbers,
+)
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.text_table import TextTable
 
@@ -30,6 +35,8 @@ class EdgeList(Format):
     """False if only their positions speak for the roles."""
     has_rows: bool
     """False if the sample was only a header."""
+    column_names: dict[str, str]
+    """By role, if there is a header."""
 
     def __init__(self, head: Head, options: ReadOptions, messages: Messages) -> None:
         self._messages = messages
@@ -78,7 +85,13 @@ class EdgeList(Format):
         )
         if self._konect:
             self.description = self._konect.described(self.description)
-        self._warn_of_day_numbers(rows)
+        if "time" in self.roles:
+            at = self.roles.index("time")
+            times = [row[at] for row in rows if at < len(row)]
+            warn_of_dates_in_numbers(times, self._spelling, messages)
+        named = zip(self.roles, names, strict=False)
+        self.column_names = {r: name.decode(errors="replace") for r, name in named if r != "_"}
+        self.bipartite = bool(self._konect and self._konect.kind == "bipartite")
         id_columns = self.roles.index("src"), self.roles.index("dst")
         self._oddities = Oddities(id_columns, rows, self._dialect.separator, messages)
 
@@ -133,31 +146,19 @@ class EdgeList(Format):
         if self._konect and updates < (edges := self._konect.edges or 0):
             self._messages.warn(f"the header promises {edges} edges, but there are only {updates}")
 
-    def _sample(self, texts: Sequence[bytes]) -> list[header.Row]:
+    def _sample(self, texts: Sequence[bytes]) -> list[Row]:
         fields = self._dialect.split(b"\n".join([*texts, b""]), more_follows=False)
         if (flaw := int(fields.flaws[0])) or not fields.counts[0]:
             raise self._messages.error(FLAWS.get(flaw, "the line has no fields"), self._top.number)
         return [row for row in fields.rows() if row]
 
-    def _look_for_size_line(self, rows: Sequence[header.Row], whole: bool) -> None:
+    def _look_for_size_line(self, rows: Sequence[Row], whole: bool) -> None:
         self._promised_edges = size_line.promised_edges(rows)
         if (promised := size_line.promised_entries(rows)) is None:
             return
         if size_line.is_surely_a_size(rows) or (whole and promised == len(rows) - 1):
             raise self._messages.error(size_line.MISSING_BANNER, self._top.number)
         self._promised = promised
-
-    def _warn_of_day_numbers(self, rows: Sequence[header.Row]) -> None:
-        if (
-            "time" in self.roles
-            and not self._spelling.day_numbers
-            and self._spelling.time_unit == 1
-        ):
-            at = self.roles.index("time")
-            if kind := day_numbers_in([row[at] for row in rows if at < len(row)]):
-                self._messages.warn(
-                    f"taking the times for seconds; if they are {kind}, name the column 'date'"
-                )
 
     def _settle_width(self, first: Line, width: int) -> None:
         # Skipped columns at the end of a line may be empty, and then they are not counted.

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._ranges import Parts, numbered
 
 

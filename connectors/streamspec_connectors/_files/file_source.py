@@ -18,10 +18,10 @@ from streamspec_connectors._files.fingerprint import KnownFile, another_file, sa
 from streamspec_connectors._files.format import Format, StreamFormat
 from streamspec_connectors._files.head import Head, read_head
 from streamspec_connectors._files.line_log import LineLog, Moved, Stretch
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import piece_size
 from streamspec_connectors._files.text_source import TextSource
 from streamspec_connectors._files.unpack import NEEDS_SEEKING, Content, unpack
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._ranges import Parts, chunks_in_range, range_gone, size_of
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from streamspec.contracts import InputError, Source
-from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._formats.messages import Messages
 
 SAMPLED_BYTES = 4096
 _FLAGS = os.O_RDONLY | os.O_NONBLOCK

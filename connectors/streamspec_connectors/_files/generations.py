@@ -11,8 +11,8 @@ from typing import Any
 
 from streamspec.contracts import StreamspecError
 from streamspec_connectors._files.fingerprint import SAMPLED_BYTES, Fingerprint, OpenFile
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.rotated import Rotated, is_blank, rotated_after, rotated_files
+from streamspec_connectors._formats.messages import Messages
 
 QUIET_SECONDS = 1.0
 """A renamed file is left only after so long without a write, as its writers move on one by one."""

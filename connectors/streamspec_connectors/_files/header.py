@@ -4,17 +4,28 @@ import re
 from collections.abc import Sequence
 
 from streamspec_connectors._files.head import Line
-from streamspec_connectors._files.messages import Messages
-from streamspec_connectors._formats.column_names import ROLES, known_roles, roles_by_name
+from streamspec_connectors._formats.column_names import (
+    ROLES,
+    known_roles,
+    roles_by_name,
+    unnamed_times,
+)
 from streamspec_connectors._formats.fields import split_fields
+from streamspec_connectors._formats.messages import Messages
+from streamspec_connectors._formats.sampled_spelling import Row
 from streamspec_connectors._formats.separators import find_separators
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.times import unix_unit
 
-Row = Sequence[bytes]
-
 _VALUE = re.compile(rb"[-+]?(\.?\d|(nan|inf|infinity)$)", re.IGNORECASE)
 """How a number or a date begins."""
+_DIGIT = re.compile(rb"\d")
+_PAIRS = [
+    pair.split(b"/")
+    for pair in b"source/target source/destination source/dest src/dst src/dest from/to "
+    b"parent/child start/end 1/2 _a/_b".split()
+]
+"""What tells two names such as `src_ip,dst_ip` and `gene1,gene2` apart."""
 _INTEGER = re.compile(rb"0|-?[1-9]\d*")
 
 
@@ -44,7 +55,7 @@ def is_header(line: Line, names: Row, below: Sequence[Row], messages: Messages) 
     columns = list(zip(*below, strict=False))[: len(names)]
     numbered = any(all(map(_INTEGER.fullmatch, column)) for column in columns[:2])
     valued = any(all(map(_VALUE.match, column)) for column in columns[2:])
-    if valued or (numbered and (known or len(below) > 1)):
+    if valued or (numbered and known) or (len(below) > 1 and (numbered or _unlike(names, below))):
         if not known:
             cure = "if it is an edge, put a header such as 'src,dst' above it"
             messages.warn(f"taking {shown(line.text)} for a header; {cure}", line.number)
@@ -52,6 +63,19 @@ def is_header(line: Line, names: Row, below: Sequence[Row], messages: Messages) 
     if known or numbered:
         cure = "if it is a header, name the columns src and dst"
         messages.warn(f"taking {shown(line.text)} for an edge; {cure}", line.number)
+    return False
+
+
+def _unlike(names: Row, below: Sequence[Row]) -> bool:
+    """Whether the first two look like names of columns, beside the named nodes below them."""
+    first, second = (name.lower() for name in names[:2])
+    ids = [field.lower() for row in below for field in row[:2]]
+    if all(map(_DIGIT.search, ids)) and not _DIGIT.search(first + second):
+        return True
+    for one, other in _PAIRS:
+        if one in first and first.replace(one, other) == second:
+            stem = max(first.split(one), key=len).strip(b"_-. ")
+            return len(stem) > 1 and not any(stem in each for each in ids)
     return False
 
 
@@ -96,14 +120,6 @@ def roles_by_position(
     if _holds_unix_times(rows, 2) and not _holds_unix_times(rows, 3):
         raise messages.error(unnamed_times(width), line.number)
     return ROLES[:width]
-
-
-def unnamed_times(width: int) -> str:
-    as_times = "src,dst,time" + ",weight" * (width == 4)
-    return (
-        f"the third column looks like Unix timestamps; pass --columns {as_times} if it is, "
-        f"or --columns {','.join(ROLES[:width])} if these are weights"
-    )
 
 
 def _holds_unix_times(rows: Sequence[Row], column: int) -> bool:

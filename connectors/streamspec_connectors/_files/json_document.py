@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from streamspec.contracts import ReadOptions, kernel
 from streamspec_connectors._files.faults import judged
 from streamspec_connectors._files.format import StreamFormat
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces
-from streamspec_connectors._files.records import SAMPLE, RecordLayout
+from streamspec_connectors._files.records import RecordLayout
 from streamspec_connectors._formats.json_records import decode_json, parse_json
 from streamspec_connectors._formats.limits import longest_record
+from streamspec_connectors._formats.messages import Messages
+from streamspec_connectors._formats.sampled_spelling import SAMPLE
 from streamspec_connectors._ranges import Parts
 
 # An array of records, or a first line that does not hold exactly one record.

@@ -3,10 +3,10 @@
 from streamspec.contracts import ReadOptions
 from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.head import Head
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.records import RecordLayout
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.json_records import decode_json, parse_json
+from streamspec_connectors._formats.messages import Messages
 
 
 class JsonLines(Format):

@@ -8,9 +8,9 @@ import numpy as np
 from streamspec.contracts import Batch, Description, ReadOptions
 from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.head import Head
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.fields import BLANKS, NOT_PLAIN, split_fields
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.numbers import parse_numbers, weight_fault
 
 _ROW = re.compile(rb"([-+.,\deE]++(?!:))?\s*+(qid:\d++\s*+)?(\d++:[-+.\deE]++\s*+)*+(#.*)?")

@@ -11,8 +11,8 @@ from streamspec_connectors._files.blocks import COMPLETE, Block, Position, cut_b
 from streamspec_connectors._files.fingerprint import Fingerprint, OpenFile
 from streamspec_connectors._files.generations import Generations
 from streamspec_connectors._files.marks import Mark, Marks
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, piece_size
+from streamspec_connectors._formats.messages import Messages
 
 _WITNESS_BYTES = 1024
 _CUT_IN_TWO = "the file was copied and truncated before the line was finished"

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from streamspec_connectors._files.head import Line
-from streamspec_connectors._files.header import Row
-from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._formats.messages import Messages
+from streamspec_connectors._formats.sampled_spelling import Row
 from streamspec_connectors._formats.shown import shown
 
 _LINK = re.compile(rb"[-=<>:]+")

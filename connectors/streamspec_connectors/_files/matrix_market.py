@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from streamspec.contracts import Batch, Description, ReadOptions
 from streamspec_connectors._files.counted import CountedFormat
 from streamspec_connectors._files.head import Line
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.shown import shown
 
 _BANNER = re.compile(

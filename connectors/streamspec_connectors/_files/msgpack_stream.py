@@ -11,15 +11,16 @@ import msgpack
 from streamspec.contracts import InputError, ReadOptions
 from streamspec_connectors._files.faults import judged
 from streamspec_connectors._files.format import StreamFormat
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, peek, piece_size
-from streamspec_connectors._files.records import SAMPLE, RecordLayout
+from streamspec_connectors._files.records import RecordLayout
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.field_map import refuse_fields
 from streamspec_connectors._formats.limits import longest_record
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.msgpack_records import UNPACK_ERRORS
 from streamspec_connectors._formats.packed import MAGIC, decode_packed
 from streamspec_connectors._formats.record_values import decode_values
+from streamspec_connectors._formats.sampled_spelling import SAMPLE
 from streamspec_connectors._ranges import Parts
 
 _OUTER_ARRAY = re.compile(rb"(?s)([\x91-\x9f]|\xdc..|\xdd....)(?=[\x80-\x9f\xdc-\xdf])|\x90$")

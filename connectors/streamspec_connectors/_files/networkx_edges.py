@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from streamspec.contracts import Batch, Description, ReadOptions
 from streamspec_connectors._files.format import Format
 from streamspec_connectors._files.head import Head
-from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
 from streamspec_connectors._formats.arrow_arrays import column_of, matches, replace, take
 from streamspec_connectors._formats.decoded import Decoded
 from streamspec_connectors._formats.fields import split_fields
 from streamspec_connectors._formats.numbers import parse_numbers, weight_fault
+from streamspec_connectors._formats.sampled_spelling import sampled_spelling, summary
 from streamspec_connectors._formats.separators import find_separators
 from streamspec_connectors._formats.text_table import TextTable
 from streamspec_connectors._formats.times import parse_times, time_fault

@@ -16,8 +16,8 @@ from streamspec.contracts import Batch, Description, InputError, ReadOptions
 from streamspec_connectors._files.archive import open_member, opened_zip
 from streamspec_connectors._files.counted import check_shape
 from streamspec_connectors._files.fingerprint import KnownFile
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import job_name
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._memory.matrices import matrix_entries
 from streamspec_connectors._memory.source import MemorySource
 from streamspec_connectors._ranges import Batches
@@ -40,21 +40,21 @@ class _Array:
             self._file = open_member(archive, f"{name}.npy", messages)
             if npy.read_magic(self._file) != (1, 0):  # Later versions allow a header of any size.
                 raise messages.error(_DAMAGED)
-            self.shape, fortran, self._dtype = npy.read_array_header_1_0(self._file)
+            self.shape, self.by_columns, self.dtype = npy.read_array_header_1_0(self._file)
         except (KeyError, SyntaxError, TokenError, TypeError, IndexError, RecursionError):
             raise messages.error(_DAMAGED) from None
-        if self._dtype.kind == "c":
+        if self.dtype.kind == "c":
             raise messages.error("complex matrices are not supported; write [[A, -B], [B, A]]")
-        sound = self._dtype.kind in kinds and 0 < self._dtype.itemsize <= 16
-        if not sound or fortran or min(self.shape, default=0) < 0:
+        sound = self.dtype.kind in kinds and 0 < self.dtype.itemsize <= 16
+        if not sound or min(self.shape, default=0) < 0:
             raise messages.error(_DAMAGED)
         self.size = math.prod(self.shape)
 
     def take(self, count: int) -> NDArray[Any]:
-        data = self._file.read(min(count, _MOST_AT_ONCE) * self._dtype.itemsize)
-        if len(data) != count * self._dtype.itemsize:
+        data = self._file.read(min(count, _MOST_AT_ONCE) * self.dtype.itemsize)
+        if len(data) != count * self.dtype.itemsize:
             raise self._messages.error(_DAMAGED)
-        return np.frombuffer(data, self._dtype)
+        return np.frombuffer(data, self.dtype)
 
     def indices(self, count: int) -> NDArray[np.int64]:
         return self.take(count).astype(np.int64)
@@ -71,12 +71,12 @@ class NpzFile(KnownFile, MemorySource):
             shape = self._array(archive, "shape")
             self._require(shape.shape == (2,) and self._layout in _LAYOUTS)
             rows, cols = self._shape = tuple(shape.indices(2).tolist())
+            weighted = self._array(archive, "data", "biuf").dtype.kind != "b"
         self._require(min(rows, cols) >= 0)
         check_shape((rows, cols), messages)
         summary = f"SciPy .npz ({self._layout})"
-        super().__init__(
-            job_name(path), Description(graph=False, shape=(rows, cols), summary=summary), options
-        )
+        described = Description(graph=False, weighted=weighted, shape=(rows, cols), summary=summary)
+        super().__init__(job_name(path), described, options)
         # As for the same matrix in memory, so that a graph view counts each pair as one edge.
         if rows == cols and not options.whole_rows and not sum(map(_skew, self.batches())) % 2**64:
             self.description = replace(self.description, mirrored=True)
@@ -91,13 +91,13 @@ class NpzFile(KnownFile, MemorySource):
                     self._require(
                         ((rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)).all()
                     )
-                    yield matrix_entries(rows, cols, values, self.description)
+                    yield matrix_entries(rows, cols, values, self.description, self._messages)
         except OSError as error:
             raise InputError(self._messages.cannot_read(error)) from None
 
     def _coordinates(self, archive: ZipFile, data: _Array) -> Entries:
         rows, cols = self._array(archive, "row"), self._array(archive, "col")
-        self._require(rows.size == cols.size == data.size)
+        self._require(rows.shape == cols.shape == data.shape == (data.size,))
         for _, count in _slices(0, data.size, self.batch_size):
             yield rows.indices(count), cols.indices(count), data.take(count)
 
@@ -105,6 +105,8 @@ class NpzFile(KnownFile, MemorySource):
         """CSR and CSC are BSR with blocks of one entry."""
         starts, others = self._array(archive, "indptr"), self._array(archive, "indices")
         self._require(len(data.shape) == (3 if self._layout == "bsr" else 1))
+        if data.by_columns:
+            raise self._messages.error("its blocks are in Fortran order; save matrix.tocsr()")
         tall, wide = data.shape[1:] or (1, 1)
         self._require(0 < tall * wide <= _MOST_AT_ONCE and others.size == data.shape[0])
         ends = starts.indices(1)
@@ -128,7 +130,9 @@ class NpzFile(KnownFile, MemorySource):
         offsets = stored.indices(stored.size)
         for at, count in _slices(0, data.size, self.batch_size):
             values = data.take(count)
-            diagonals, cols = np.divmod(np.arange(at, at + count), min(data.shape[1], 1 << 62))
+            run = min(data.shape[0 if data.by_columns else 1], 1 << 62)
+            outer, inner = np.divmod(np.arange(at, at + count), run)
+            diagonals, cols = (inner, outer) if data.by_columns else (outer, inner)
             rows = cols - offsets[diagonals]
             inside = (rows >= 0) & (rows < self._shape[0]) & (cols < self._shape[1])
             yield rows[inside], cols[inside], values[inside]
@@ -147,13 +151,16 @@ def _slices(start: int, end: int, step: int) -> Iterator[tuple[int, int]]:
 
 def _skew(batch: Batch) -> int:
     """A checksum of the entries less that of their mirror images; 0 over a symmetric matrix."""
-    batch = batch[batch.weight != 0]
-    value = _mixed(batch.weight.view(np.uint64))
+    # Linear in small multiples of 1/256, so that an entry may be stored as several that add up.
+    steps = np.where(np.abs(batch.weight) < 1 << 20, batch.weight, 0) * 256
+    whole = steps.astype(np.int64)
+    other_value = _mixed(batch.weight.view(np.uint64)) | np.uint64(1)
+    value = np.where(whole / 256 == batch.weight, whole.view(np.uint64), other_value)
     forth, back = (
-        _mixed(_mixed(value + one) + other)
+        _mixed(_mixed(~one) + other)
         for one, other in ((batch.src, batch.dst), (batch.dst, batch.src))
     )
-    return int((forth - back).sum())
+    return int((value * (forth - back)).sum())
 
 
 def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:

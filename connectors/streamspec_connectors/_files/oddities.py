@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from streamspec_connectors._files.header import Row
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._formats.arrow_arrays import matches
 from streamspec_connectors._formats.fields import BLANKS, NOT_PLAIN
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.numbers import PLAIN_NUMBER
+from streamspec_connectors._formats.sampled_spelling import Row
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.text_table import TextTable
 

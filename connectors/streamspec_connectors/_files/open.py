@@ -1,46 +1,35 @@
 """The source that suits what a path is."""
 
-import glob
-import os
 import re
 import stat
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from streamspec.contracts import InputError, ReadOptions, Source
 from streamspec_connectors._files.archive import opened_zip
 from streamspec_connectors._files.detect import check_options, require_format
 from streamspec_connectors._files.file_source import FileSource
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import path_of
+from streamspec_connectors._files.patterns import named_files
 from streamspec_connectors._files.pipe_source import PipeSource
 from streamspec_connectors._files.several_files import SeveralFiles
 from streamspec_connectors._files.unpack import NEEDS_SEEKING
+from streamspec_connectors._formats.messages import Messages, Warned
 
 
 def open_source(locations: Sequence[str], options: ReadOptions) -> Source:
     check_options(options)
-    paths = [path for location in locations for path in _matches(location)]
-    return (
-        _open_one(paths[0], options) if len(paths) == 1 else SeveralFiles(paths, _open_one, options)
-    )
+    paths, open_one = named_files(locations), partial(_open_one, warned={})
+    if len(paths) == 1:
+        return open_one(paths[0], options)
+    return SeveralFiles(paths, open_one, options)
 
 
-def _matches(location: str) -> list[str]:
-    """The files of a pattern, with part-2 before part-10. A file's own name is no pattern."""
-    pattern = os.path.expanduser(location)  # noqa: PTH111 (Path's raises for ~name.)
-    if not re.search(r"[*?\[]", location) or "\0" in location or os.path.lexists(pattern):
-        return [location]
-    found = list(filter(os.path.isfile, glob.glob(pattern, recursive=True)))  # noqa: PTH207
-    if not found:
-        raise Messages(location).error("there is no such file, and none matches; check the path")
-    return sorted(found, key=lambda path: (re.sub(r"\d+", lambda n: n[0].zfill(20), path), path))
-
-
-def _open_one(location: str, options: ReadOptions) -> Source:
+def _open_one(location: str, options: ReadOptions, warned: Warned) -> Source:
     if location == "-":
         return PipeSource(None, Messages("standard input"), options)
-    messages = Messages(location)
+    messages = Messages(location, warned)
     path = path_of(location)
     try:
         mode = path.stat().st_mode

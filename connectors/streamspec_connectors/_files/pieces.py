@@ -36,6 +36,13 @@ class PieceReader(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
+    def exhausted(self) -> bool:
+        self._held = self._held or bytearray(next(self._pieces, b""))
+        return not self._held
+
+    def close(self) -> None:
+        """Arrow closes its source after one stream, but another may follow."""
+
     def read(self, size: int = -1, /) -> bytes:
         while not 0 <= size <= len(self._held) and (piece := next(self._pieces, b"")):
             self._held += piece

@@ -15,10 +15,10 @@ from streamspec.contracts import Chunk, InputError, ReadOptions, StreamspecError
 from streamspec_connectors._files.blocks import COMPLETE, Position, cut_blocks
 from streamspec_connectors._files.detect import detect_format, detect_stream
 from streamspec_connectors._files.head import read_head
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, piece_size
 from streamspec_connectors._files.text_source import TextSource
 from streamspec_connectors._files.unpack import Content, unpack
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._ranges import Parts, chunks_in_range
 
 _PATIENCE = 0.1

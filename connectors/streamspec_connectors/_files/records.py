@@ -5,18 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 from streamspec.contracts import Description, ReadOptions
-from streamspec_connectors._files.header import unnamed_times
-from streamspec_connectors._files.messages import Messages
-from streamspec_connectors._files.sampled_spelling import sampled_spelling, summary
 from streamspec_connectors._formats.change_events import is_change
-from streamspec_connectors._formats.column_names import ROLES, known_roles, spellings_of
+from streamspec_connectors._formats.column_names import (
+    ROLES,
+    known_roles,
+    spellings_of,
+    unnamed_times,
+)
 from streamspec_connectors._formats.field_map import FieldMap, pick
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.record_shapes import NAMES, Names, is_row
 from streamspec_connectors._formats.record_values import decode_values
+from streamspec_connectors._formats.sampled_spelling import (
+    sampled_spelling,
+    summary,
+    warn_of_dates_in_numbers,
+)
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._formats.times import unix_unit
-
-SAMPLE = 64
 
 
 class RecordLayout:
@@ -49,8 +55,9 @@ class RecordLayout:
             if not options.columns and _looks_timed(sample, 2) and not _looks_timed(sample, 3):
                 raise messages.error(unnamed_times(len(first)))
         key = next((key for key, role in places.items() if role == "time"), None)
-        times = [[str(time).encode(errors="replace")] for time in _items(sample, key)]
-        spelling = sampled_spelling(times, ["time"], [], 0, options)
+        times = [str(time).encode(errors="replace") for time in _items(sample, key)]
+        spelling = sampled_spelling([[time] for time in times], ["time"], [], 0, options)
+        warn_of_dates_in_numbers(times, spelling, messages, may_rename=False)
         self.options = replace(options, time_unit=spelling.time_unit, dates=spelling.dates)
         graph = bool(options.fields) or not is_row(first)
         listed = list(paths or places.values())

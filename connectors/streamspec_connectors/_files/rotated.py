@@ -12,8 +12,8 @@ from pathlib import Path
 from streamspec.contracts import InputError
 from streamspec_connectors._files.compression import decompressed
 from streamspec_connectors._files.fingerprint import SAMPLED_BYTES, OpenFile
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.pieces import Pieces, peek
+from streamspec_connectors._formats.messages import Messages
 
 _PIECE = 1 << 16
 

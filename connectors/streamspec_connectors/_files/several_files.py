@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from streamspec.contracts import Chunk, Description, ReadOptions, Source
+from streamspec.contracts import Chunk, Description, InputError, ReadOptions, Source
 from streamspec_connectors._files.edge_list import EdgeList
 from streamspec_connectors._files.fingerprint import another_file, saved_part
 from streamspec_connectors._files.libsvm import Libsvm
-from streamspec_connectors._files.messages import Messages
-from streamspec_connectors._files.names import job_name
+from streamspec_connectors._files.names import name_of_parts
+from streamspec_connectors._formats.messages import Messages
+from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._ranges import clipped, moved, range_gone
 
 _KIND_OF = {
@@ -34,6 +34,8 @@ class SeveralFiles(Source):
         self._first: tuple[int, Description] | None = None
         self._open_one, self._options = open_one, options
         self._named: tuple[str, ...] | None = None
+        self._roles: dict[str, tuple[str, int]] = {}
+        """By a column's name, its role and the part that gave it that."""
         for at, location in enumerate(locations):
             self._parts.append(self._open(at, options.columns))
             form = getattr(self._parts[at], "format", None)
@@ -42,7 +44,7 @@ class SeveralFiles(Source):
             if isinstance(form, EdgeList) and form.roles_are_named:
                 self._named = form.roles
             self._inherit_roles(at)
-        self.name = job_name(Path(locations[0])).rstrip("-_ 0123456789") or "files"
+        self.name = name_of_parts(locations[0])
         self.replayable = all(part.replayable for part in self._parts)
         self.growing = self._parts[-1].growing
 
@@ -130,7 +132,32 @@ class SeveralFiles(Source):
         first, usual = self._first = self._first or (at, description)
         for name, difference in _KIND_OF.items():
             if getattr(description, name) != getattr(usual, name):
-                raise Messages(self._locations[at]).error(
-                    f"this cannot go on from {Messages(self._locations[first]).location}, "
-                    f"since {difference}; write both in one format"
-                )
+                raise self._mismatch(at, first, difference)
+        if self._trait(at, "bipartite", False) != self._trait(first, "bipartite", False):
+            raise self._mismatch(at, first, "only one has the header of a bipartite KONECT graph")
+        self._check_roles(at)
+
+    def _check_roles(self, at: int) -> None:
+        """Unknown names get their roles by position, which may differ from file to file."""
+        names = self._trait(at, "column_names", {})
+        for role, name in names.items():
+            usual, first = self._roles.setdefault(name, (role, at))
+            if usual == role or not name or list(names.values()).count(name) > 1:
+                continue
+            difference = f"the column {shown(name)} is {usual} there and {role} here"
+            if not self._options.columns:
+                raise self._mismatch(at, first, difference)
+            self._roles[name] = role, at
+            Messages(self._locations[at]).warn(
+                f"--columns makes {shown(name)} {role} here, but {usual} in an earlier file"
+            )
+
+    def _trait(self, at: int, name: str, default: Any) -> Any:
+        part = self._parts[at]
+        return getattr(getattr(part, "format", part), name, default)
+
+    def _mismatch(self, at: int, first: int, difference: str) -> InputError:
+        return Messages(self._locations[at]).error(
+            f"this cannot go on from {Messages(self._locations[first]).location}, "
+            f"since {difference}; write both in one format"
+        )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from streamspec_connectors._files.header import Row
+from streamspec_connectors._formats.sampled_spelling import Row
 
 MISSING_BANNER = (
     "this looks like a size line, but the Matrix Market banner is missing; add a first line such "

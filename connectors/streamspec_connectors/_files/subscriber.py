@@ -6,9 +6,9 @@ from contextlib import suppress
 from typing import Any, BinaryIO
 
 from streamspec.contracts import StreamspecError, Subscriber
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import path_of
 from streamspec_connectors._files.output_lines import bytes_before, records_from
+from streamspec_connectors._formats.messages import Messages
 
 _MOST_BYTES, _MOST_RECORDS = 1 << 20, 1000
 

@@ -9,9 +9,9 @@ from streamspec.contracts import Description, ReadOptions, Source
 from streamspec_connectors._files.blocks import Block, Position
 from streamspec_connectors._files.faults import judged
 from streamspec_connectors._files.format import Format, StreamFormat, Unfinished
-from streamspec_connectors._files.messages import Messages
 from streamspec_connectors._files.names import job_name
 from streamspec_connectors._formats.decoded import Decoded
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._ranges import Parts
 
 

@@ -4,11 +4,12 @@ import re
 from collections.abc import Sequence
 
 from streamspec_connectors._files.head import Line
-from streamspec_connectors._files.header import Row, names_both_ends
-from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.header import names_both_ends
 from streamspec_connectors._formats.fields import split_fields
 from streamspec_connectors._formats.limits import MOST_COLUMNS
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.numbers import PLAIN_NUMBER
+from streamspec_connectors._formats.sampled_spelling import Row
 from streamspec_connectors._formats.separators import find_separators
 from streamspec_connectors._formats.shown import shown
 

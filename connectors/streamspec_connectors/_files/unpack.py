@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import msgpack
 
 from streamspec.contracts import ReadOptions
-from streamspec_connectors._files.compression import decompressed
-from streamspec_connectors._files.messages import Messages
+from streamspec_connectors._files.compression import COMPRESSED, decompressed
 from streamspec_connectors._files.pieces import Pieces, peek, piece_size
+from streamspec_connectors._formats.messages import Messages
 
 _ENCODINGS = (
     ("utf-32", rb"\xff\xfe\0\0|\0\0\xfe\xff"),
@@ -26,6 +26,14 @@ NEEDS_SEEKING = {
     "arrow": rb"ARROW1\0",
     "zip": rb"PK(\x03\x04|\x05\x06)",
 }
+_OTHER_PACKERS = {
+    "lz4": rb"\x04\x22\x4d\x18|\x02\x21\x4c\x18",
+    "Snappy": rb"\xff\x06\0\0sNaPpY|\x82SNAPPY\0",
+    "lzma": rb"\x5d\0\0",
+    "compress": rb"\x1f\x9d",
+    "7-Zip": rb"7z\xbc\xaf\x27\x1c",
+    "RAR": rb"Rar!\x1a\x07",
+}
 _REFUSED = (
     (
         b"|".join(NEEDS_SEEKING.values()),
@@ -37,6 +45,14 @@ _REFUSED = (
     (rb"\x93NUMPY", "this is a dense .npy array; save it with scipy.sparse.save_npz"),
     (rb"\xd0\xcf\x11\xe0", "this is a workbook; export the sheet as CSV"),
     (rb"MATLAB \d|\x89HDF", "this is a MATLAB or HDF5 file; export it as Matrix Market"),
+    (rb"(?s)ORC.{0,12}[\0-\x08]", "this is an ORC file; convert it to Parquet"),
+    (rb"(?s)FEA1.{0,12}\0", "this is a Feather 1 file; write it with version=2"),
+    (rb"SQLite format 3\0", "this is an SQLite database; export the table as CSV"),
+    (COMPRESSED, "this is compressed twice; unpack it once"),
+    *(
+        (magic, f"this is packed with {name}; unpack it, or use gzip, bzip2, xz or zstd")
+        for name, magic in _OTHER_PACKERS.items()
+    ),
     (rb"(?s).{257}ustar[\0 ]", "this is a tar archive; unpack it and name the file inside"),
 )
 

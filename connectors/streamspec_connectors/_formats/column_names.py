@@ -48,3 +48,11 @@ def roles_by_name(names: Sequence[str]) -> tuple[str, ...] | None:
     for at, role in zip(unknown, missing, strict=False):
         roles[at] = role
     return tuple(roles)
+
+
+def unnamed_times(width: int) -> str:
+    as_times = "src,dst,time" + ",weight" * (width == 4)
+    return (
+        f"the third column looks like Unix timestamps; pass --columns {as_times} if it is, "
+        f"or --columns {','.join(ROLES[:width])} if these are weights"
+    )

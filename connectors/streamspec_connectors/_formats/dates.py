@@ -97,10 +97,13 @@ def _from_parts(texts: Any, order: str | None) -> NDArray[np.float64]:
     a, b, c = map(number, "abc")
     year_first, full_year, named = has("a", "...."), has("c", "...."), has("named", ".")
     month_first = ~named & ((b > 12) if order is None else order == "mdy")
-    clear = year_first | named | (order is not None) | (b > 12) | full_year & ((a > 12) | (a == b))
-    year = np.where(full_year, c, c + np.where(c < 69, 2000, 1900))  # As POSIX has it.
+    year, short_year = np.where(year_first, a, c), ~year_first & ~full_year
+    if order == "ymd":
+        year, year_first = np.where(short_year, a, year), year_first | short_year
+    ordered = order in ("dmy", "mdy")
+    clear = year_first | named | ordered | (b > 12) | full_year & ((a > 12) | (a == b))
     dates = midnights(
-        np.where(year_first, a, year),
+        year + short_year * np.where(year < 69, 2000, 1900),  # As POSIX has it.
         np.where(month_first & ~year_first, a, b),
         np.where(year_first, c, np.where(month_first, b, a)),
     )

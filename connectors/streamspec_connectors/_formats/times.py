@@ -1,5 +1,6 @@
 """Times, as numbers or as text, to seconds since 1970."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -69,5 +70,6 @@ def time_fault(text: bytes, order: str | None = None) -> str:
     if has_year_last(text):
         if order:
             return f"the time {shown(text)} is no date in the order {order}; check --dates"
-        return f"which of day and month comes first in {shown(text)}? Pass --dates dmy or mdy"
+        orders = "dmy or mdy" + ("" if re.search(rb"[-/.]\d{4}", text[:10]) else ", or ymd")
+        return f"which of day and month comes first in {shown(text)}? Pass --dates {orders}"
     return f"the time must be a number or an ISO 8601 date such as 2024-01-31, not {shown(text)}"

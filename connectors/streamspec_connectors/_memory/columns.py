@@ -13,8 +13,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, InputError, node_ids
+from streamspec_connectors._formats.numbers import parse_numbers
 from streamspec_connectors._formats.spelling import Spelling
 from streamspec_connectors._formats.times import parse_times, to_seconds
+from streamspec_connectors._memory.arrow_types import is_text
 
 _BAD_VALUE = (ValueError, TypeError, OverflowError, pa.ArrowException)
 _ID = "an integer or a string"
@@ -22,7 +24,7 @@ _EXPECTED = {
     "src": _ID,
     "dst": _ID,
     "weight": "a finite real number",
-    "time": "a finite number, a datetime or an ISO 8601 date up to the year 9999 (see --time-unit)",
+    "time": "a number, a datetime or a date up to the year 9999 (see --time-unit and --dates)",
 }
 
 
@@ -38,7 +40,9 @@ def to_batch(columns: Mapping[str, Any], spelling: Spelling, place: Callable[[in
         raise InputError(f"{place(row)}: the {role} is {shown}, but must be {_EXPECTED[role]}.")
 
     src, dst = convert("src", node_ids), convert("dst", node_ids)
-    weight = convert("weight", _finite) if "weight" in columns else np.ones(len(src))
+    weight = np.ones(len(src))
+    if "weight" in columns:
+        weight = convert("weight", lambda w: _weights(w, spelling))
     time = convert("time", lambda t: _seconds(t, spelling)) if "time" in columns else None
     return Batch(src, dst, weight, time)
 
@@ -63,6 +67,12 @@ def _first_bad_row(values: Any, conversion: Callable[[Any], object]) -> int:
     return low
 
 
+def _weights(values: Any, spelling: Spelling) -> NDArray[np.float64]:
+    if isinstance(values, pa.Array) and is_text(values.type) and not values.null_count:
+        values = parse_numbers(values.cast(pa.large_binary()), spelling.decimal)
+    return _finite(values)
+
+
 def _finite(values: Any) -> NDArray[np.float64]:
     if isinstance(values, pa.Array):
         numeric = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
@@ -85,13 +95,13 @@ def _seconds(values: Any, spelling: Spelling) -> NDArray[np.float64]:
             values = pa.array([None if v is None else str(v) for v in values], pa.string())
         else:
             values = pa.array([v if v is None else float(v) for v in values], from_pandas=True)
-    if pa.types.is_dictionary(values.type):
-        values = values.dictionary_decode()
     present, kind = values.drop_null(), values.type
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         since = present.to_numpy(zero_copy_only=False) - np.datetime64(0, "s")
         known = to_seconds(since / np.timedelta64(1, "s"), Spelling())
-    elif "string" in str(kind):
+    elif pa.types.is_duration(kind):
+        known = to_seconds(present.to_numpy() / np.timedelta64(1, "s"), Spelling())
+    elif is_text(kind):
         known = parse_times(present.cast(pa.large_binary()), spelling)
     else:
         known = to_seconds(_finite(present), spelling)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Description, InputError, ReadOptions
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._memory.source import MemorySource
 from streamspec_connectors._ranges import Batches
 
@@ -68,14 +69,16 @@ def _check_form(matrix: Any) -> None:
 
 
 def matrix_entries(
-    rows: NDArray[Any], cols: NDArray[Any], values: NDArray[Any], description: Description
+    rows: NDArray[Any],
+    cols: NDArray[Any],
+    values: NDArray[Any],
+    description: Description,
+    file: Messages | None = None,
 ) -> Batch:
     sound = np.isfinite(values) & np.isreal(values)
     if not sound.all():
         at = sound.argmin()
-        raise InputError(
-            f"Row {rows[at]}, column {cols[at]}: the entry is {values[at]}, "
-            "but must be a finite real number."
-        )
+        place = f"{f'{file.location}, row' if file else 'Row'} {rows[at]}, column {cols[at]}"
+        raise InputError(f"{place}: the entry is {values[at]}, but must be a finite real number.")
     batch = Batch(rows.astype(np.uint64), cols.astype(np.uint64), values.real.astype(np.float64))
     return batch[rows >= cols] if description.mirrored else batch

@@ -1,34 +1,83 @@
 """The roles of the columns of a table or of the items of a tuple."""
 
-import logging
 import reprlib
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from streamspec.contracts import InputError, ReadOptions
+from streamspec.contracts import ReadOptions
 from streamspec_connectors._formats.column_names import ROLES, known_roles, roles_by_name
+from streamspec_connectors._formats.messages import Messages
 
-log = logging.getLogger("streamspec")
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    """Empty for a pandas index without a name."""
+    dated: bool = False
+    periods: bool = False
+    """pandas periods, which are stored as counts of days, months or any other span."""
+    index: bool = False
+    """A level of a pandas index, which is stored after the columns but shown before them."""
 
 
-def table_roles(
-    names: Sequence[str], options: ReadOptions, dated: Sequence[bool] = ()
-) -> dict[str, int]:
-    """The position of each role: as the options say, else by name, else by position.
+@dataclass(frozen=True)
+class Roles:
+    positions: dict[str, int]
+    guessed: frozenset[str] = frozenset()
+    """The roles of columns that have neither such a name nor such a type."""
 
-    `dated` says which columns hold datetimes. A sole one is the time, whatever its name.
-    """
-    if sum(dated) == 1:
-        names = ["time" if is_time else n for n, is_time in zip(names, dated, strict=True)]
-    roles = options.columns or roles_by_name(names)
-    if roles is None and 2 <= len(names) <= len(ROLES) and set(known_roles(names)) == {"_"}:
-        roles = ROLES[: len(names)]
-    if roles is None or len(roles) > len(names):
-        wanted = ", ".join(options.columns or ("src", "dst"))
-        raise InputError(
-            f"The columns {reprlib.repr(list(names))} do not show which are {wanted}. "
-            "Give one role a column, as in --columns src,dst,_,weight (columns= in Python)."
+
+def table_roles(columns: Sequence[Column], options: ReadOptions, messages: Messages) -> Roles:
+    """As the options say, else by name, else by position."""
+    if options.columns:
+        given = {role: at for at, role in enumerate(options.columns) if role != "_"}
+        roles = Roles(given) if len(options.columns) <= len(columns) else None
+    else:
+        roles = _inferred(columns)
+    if roles is None:
+        names = reprlib.repr([column.name for column in columns])
+        raise messages.error(
+            f"the columns {names} do not show which are "
+            f"{', '.join(options.columns or ROLES[:2])}; "
+            "give one role a column, as in --columns src,dst,_,weight (columns= in Python)"
         )
-    ignored = [name for name, role in zip(names, roles, strict=False) if role == "_" and name]
-    if ignored and not options.columns:
-        log.warning("Ignoring the columns %s; --columns gives them a role.", reprlib.repr(ignored))
-    return {role: position for position, role in enumerate(roles) if role != "_"}
+    for role, at in roles.positions.items():
+        if columns[at].periods:
+            raise messages.error(f"the {role} column holds pandas periods; call to_timestamp()")
+    if not options.columns:
+        _warn_of_guesses(columns, roles, messages)
+    return roles
+
+
+def _inferred(columns: Sequence[Column]) -> Roles | None:
+    order = sorted(range(len(columns)), key=lambda at: not columns[at].index)
+    known = dict(zip(order, known_roles([columns[at].name for at in order]), strict=True))
+    dates = [at for at in order if columns[at].dated and known[at] == "_"]
+    others = [at for at in order if columns[at].name and at not in dates]
+    roles = roles_by_name([columns[at].name for at in others])
+    # An index of two levels is a pair of nodes, but one level could be src or a row's number.
+    paired = sum(columns[at].index for at in others) in (0, 2)
+    if roles is None and paired and set(known.values()) == {"_"}:
+        roles = ROLES[: len(others)] if 2 <= len(others) <= len(ROLES) - bool(dates) else None
+    if roles is None:
+        return None
+    positions = {role: at for at, role in zip(others, roles, strict=True) if role != "_"}
+    guessed = frozenset(role for role, at in positions.items() if known[at] != role)
+    if len(dates) == 1:
+        positions.setdefault("time", dates[0])
+    return Roles(positions, guessed)
+
+
+def _warn_of_guesses(columns: Sequence[Column], roles: Roles, messages: Messages) -> None:
+    used = set(roles.positions.values())
+    if ignored := [c.name for at, c in enumerate(columns) if c.name and at not in used]:
+        messages.warn(f"ignoring the columns {reprlib.repr(ignored)}; --columns gives them a role")
+    guessed = {
+        role: columns[at].name for role, at in roles.positions.items() if role in roles.guessed
+    }
+    # Names such as "0" and "column0" say no more than their positions.
+    if "weight" in guessed and not all(name[-1].isdigit() for name in guessed.values()):
+        messages.warn(
+            f"taking the columns {reprlib.repr(list(guessed.values()))} for {', '.join(guessed)}; "
+            "--columns gives them other roles"
+        )

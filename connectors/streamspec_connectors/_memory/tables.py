@@ -7,26 +7,27 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamspec.contracts import Batch, Description, InputError, ReadOptions
-from streamspec_connectors._memory.columns import to_batch
-from streamspec_connectors._memory.roles import table_roles
+from streamspec.contracts import Batch, InputError, ReadOptions
+from streamspec_connectors._formats.messages import Messages
+from streamspec_connectors._memory.arrow_types import schema_columns
+from streamspec_connectors._memory.roles import Column
 from streamspec_connectors._memory.source import MemorySource
+from streamspec_connectors._memory.table_layout import TableLayout
 from streamspec_connectors._ranges import Batches
 
 
 class TableSource(MemorySource):
     def __init__(
         self,
-        names: Sequence[str],
+        columns: Sequence[Column],
         length: int,
-        column: Callable[[int, slice], Any],
-        dated: Sequence[bool],
+        values: Callable[[int, slice], Any],
         options: ReadOptions,
     ) -> None:
-        """`column` gives some rows of one column, and `dated` says which hold datetimes."""
-        self._positions = table_roles(names, options, dated)
-        self._length, self._column = length, column
-        super().__init__("table", Description(weighted="weight" in self._positions), options)
+        """`values` gives some rows of one column."""
+        self._layout = TableLayout(columns, options, Messages("The table"))
+        self._length, self._values = length, values
+        super().__init__("table", self._layout.description(), options)
 
     def batches(self) -> Batches:
         for first in range(0, self._length, self.batch_size):
@@ -34,12 +35,8 @@ class TableSource(MemorySource):
 
     def _batch(self, first: int) -> Batch:
         rows = slice(first, first + self.batch_size)
-        columns = {role: self._column(at, rows) for role, at in self._positions.items()}
-        return to_batch(columns, self.spelling, lambda row: f"Row {first + row}")
-
-
-def dated_columns(schema: Any) -> list[bool]:
-    return [pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in schema.types]
+        columns = {role: self._values(at, rows) for role, at in self._layout.positions.items()}
+        return self._layout.batch(columns, lambda row: f"Row {first + row}")
 
 
 def arrow_source(data: Any, options: ReadOptions) -> TableSource:
@@ -48,32 +45,42 @@ def arrow_source(data: Any, options: ReadOptions) -> TableSource:
         table = pa.table(data)
     except (pa.ArrowException, TypeError, ValueError):
         raise InputError(f"A {type(data).__name__} is not a table of updates.") from None
-    dated = dated_columns(table.schema)
 
-    def column(at: int, rows: slice) -> Any:
+    def values(at: int, rows: slice) -> Any:
         return table.column(at)[rows].combine_chunks()
 
-    return TableSource(table.column_names, len(table), column, dated, options)
+    return TableSource(schema_columns(table.schema), len(table), values, options)
 
 
 def frame_source(frame: Any, options: ReadOptions) -> TableSource:
-    names = list(map(str, frame.columns))
-    dated = [dtype.kind == "M" for dtype in frame.dtypes]
-    return TableSource(
-        names, len(frame), lambda at, rows: _values(frame.iloc[rows, at]), dated, options
-    )
+    """The levels of the index follow the columns, as they do once the frame is saved."""
+    index, width = frame.index, frame.shape[1]
+    columns = list(map(_column, frame.columns, frame.dtypes))
+    if index.nlevels > 1 or index.name is not None or index.dtype.kind == "M":
+        for level, name in enumerate(index.names):
+            shown = "" if name is None or name in frame.columns else name
+            columns.append(_column(shown, index[:0].get_level_values(level).dtype, index=True))
+
+    def values(at: int, rows: slice) -> Any:
+        if at < width:
+            return _values(frame.iloc[rows, at])
+        return _values(index[rows].get_level_values(at - width))
+
+    return TableSource(columns, len(frame), values, options)
 
 
 def array_source(array: NDArray[Any], options: ReadOptions) -> TableSource:
     """A structured array, or a plain one whose columns the options name."""
     if array.ndim != (1 if array.dtype.names else 2):
         raise InputError(f"An array of shape {array.shape} is not a table of updates.")
-    names = array.dtype.names or [str(at) for at in range(array.shape[1])]
-    columns = [array[name] for name in names] if array.dtype.names else np.asarray(array).T
-    dated = [column.dtype.kind == "M" for column in columns]
-    return TableSource(
-        names, len(array), lambda at, rows: _values(columns[at][rows]), dated, options
-    )
+    names = array.dtype.names or range(array.shape[1])
+    arrays = [array[name] for name in names] if array.dtype.names else np.asarray(array).T
+    columns = [_column(name, each.dtype) for name, each in zip(names, arrays, strict=True)]
+    return TableSource(columns, len(array), lambda at, rows: _values(arrays[at][rows]), options)
+
+
+def _column(name: object, dtype: Any, *, index: bool = False) -> Column:
+    return Column(str(name), dtype.kind == "M", str(dtype).startswith("period"), index)
 
 
 def _values(column: Any) -> Any:

@@ -10,9 +10,10 @@ import numpy as np
 
 from streamspec.contracts import Batch, Description, InputError, ReadOptions
 from streamspec_connectors._formats.column_names import ROLES
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._memory.arrivals import as_they_arrive
 from streamspec_connectors._memory.columns import to_batch
-from streamspec_connectors._memory.roles import table_roles
+from streamspec_connectors._memory.roles import Column, table_roles
 from streamspec_connectors._memory.source import MemorySource
 from streamspec_connectors._ranges import Batches
 
@@ -68,7 +69,8 @@ class TupleSource(MemorySource):
             seen = self._rows if self.replayable else [first]
             names = ROLES if any(_length(row) > 2 for row in seen) else ROLES[:2]
         self._most_items = len(names)
-        self._positions = table_roles(names, self.options)
+        columns = [Column(name) for name in names]
+        self._positions = table_roles(columns, self.options, Messages("The tuples")).positions
         self.description = Description(weighted="weight" in self._positions)
 
     def _expected(self, fewest: int) -> str:

@@ -4,16 +4,22 @@ import re
 from collections.abc import Sequence
 
 from streamspec.contracts import ReadOptions
-from streamspec_connectors._files.header import Row
 from streamspec_connectors._formats.dates import date_order
+from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.numbers import EITHER_MARK, decimal_mark
 from streamspec_connectors._formats.spelling import COMPACT_DATES, SERIAL_DATES, Spelling
 from streamspec_connectors._formats.times import UNIT_NAMES, settled_unit
 
+Row = Sequence[bytes]
+SAMPLE = 64
+"""How many records settle the spelling."""
+
+_COMPACT_DATE = rb"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d"
+_COMPACT_TIME = re.compile(_COMPACT_DATE + rb"([01]\d|2[0-3])([0-5]\d)?")
 _NAMED_DATE = re.compile(rb"date", re.IGNORECASE)
 _DAY_NUMBERS = (
     (SERIAL_DATES, re.compile(rb"[2-6]\d{4}([.,]\d+)?")),  # From 1954 to 2091.
-    (COMPACT_DATES, re.compile(rb"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")),
+    (COMPACT_DATES, re.compile(_COMPACT_DATE + rb"(\.0)?")),
 )
 
 
@@ -31,14 +37,29 @@ def sampled_spelling(
         mark = EITHER_MARK
     day_numbers = None
     if options.time_unit == 1 and _NAMED_DATE.match(b"".join(column([names], "time"))):
-        day_numbers = day_numbers_in(times)
+        day_numbers = _day_numbers_in(times)
     numbers = [float(text) for text in times if re.fullmatch(rb"\d+(\.\d*)?([eE]\+?\d+)?", text)]
     unit = settled_unit(numbers, options.time_unit)
     return Spelling(unit, mark, options.dates or date_order(times), day_numbers)
 
 
-def day_numbers_in(times: Sequence[bytes]) -> str | None:
+def warn_of_dates_in_numbers(
+    times: Sequence[bytes], spelling: Spelling, messages: Messages, *, may_rename: bool = True
+) -> None:
+    """`may_rename` is False where a column's name does not make its numbers dates."""
+    if spelling.day_numbers or spelling.time_unit != 1:
+        return
+    kind = _day_numbers_in(times)
+    cure = "name the column 'date'" if kind and may_rename else "write them in ISO 8601"
+    if times and all(map(_COMPACT_TIME.fullmatch, times)):
+        kind = "YYYYMMDDhhmm"[: len(times[0])]
+    if kind:
+        messages.warn(f"taking the times for seconds; if they are {kind}, {cure}")
+
+
+def _day_numbers_in(times: Sequence[bytes]) -> str | None:
     """The kind of dates that these numbers could be."""
+    times = list(filter(None, times))
     kinds = (kind for kind, form in _DAY_NUMBERS if all(map(form.fullmatch, times)))
     return next(kinds, None) if times else None
 

@@ -1,0 +1,68 @@
+"""Arrow's many types, reduced to numbers, text and times."""
+
+import json
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamspec_connectors._memory.roles import Column
+
+_NAMELESS = ("__index_level_", "__null_dask_index__")
+_UUID_DASHES = (8, 12, 16, 20)
+
+
+def schema_columns(schema: Any) -> list[Column]:
+    levels: list[Any] = []
+    with suppress(ValueError, TypeError, KeyError, RecursionError):
+        levels = list(json.loads(schema.metadata[b"pandas"])["index_columns"])
+    return [
+        Column(
+            "" if field.name.startswith(_NAMELESS) else field.name,
+            dated=pa.types.is_timestamp(field.type) or pa.types.is_date(field.type),
+            periods=_extension(field) == "pandas.period",
+            index=field.name in levels,
+        )
+        for field in schema
+    ]
+
+
+def _extension(field: Any) -> str:
+    """Arrow knows the types of pandas only once that has registered them."""
+    stored = (field.metadata or {}).get(b"ARROW:extension:name", b"")
+    return str(getattr(field.type, "extension_name", stored.decode(errors="replace")))
+
+
+def is_text(kind: Any) -> bool:
+    return str(kind) in ("string", "large_string", "string_view")
+
+
+def plain_type(values: Any) -> Any:
+    """The values as a text file would give them. Anything but an Arrow array stays as it is."""
+    kind = values.type if isinstance(values, pa.Array) else pa.null()
+    if isinstance(kind, pa.BaseExtensionType):
+        is_uuid = kind.extension_name == "arrow.uuid"
+        return _uuid_texts(values.storage) if is_uuid else plain_type(values.storage)
+    if pa.types.is_dictionary(kind):
+        with suppress(pa.ArrowNotImplementedError):
+            return plain_type(values.dictionary_decode())
+        return values.dictionary.cast(pa.large_string()).take(values.indices)
+    if pa.types.is_run_end_encoded(kind):
+        return plain_type(pc.run_end_decode(values))
+    if pa.types.is_decimal(kind) and kind.scale == 0:  # The integers of Oracle and Snowflake.
+        with suppress(pa.ArrowInvalid):
+            return values.cast(pa.int64())
+        return values.cast(pa.large_string())
+    if pa.types.is_fixed_size_binary(kind):
+        return values.cast(pa.large_binary())
+    return values.cast(pa.large_string()) if is_text(kind) else values
+
+
+def _uuid_texts(values: Any) -> Any:
+    stored = values.buffers()[1].slice(values.offset * 16, len(values) * 16)
+    digits = np.frombuffer(stored.to_pybytes().hex().encode(), np.uint8).reshape(-1, 32)
+    texts = np.ascontiguousarray(np.insert(digits, _UUID_DASHES, ord("-"), axis=1)).view("S36")
+    missing = values.is_null().to_numpy(zero_copy_only=False)
+    return pa.array(texts.ravel(), mask=missing).cast(pa.large_string())

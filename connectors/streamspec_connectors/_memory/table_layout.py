@@ -1,0 +1,67 @@
+"""What the names and the first rows of a table show, whether it is in memory or in a file."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from streamspec.contracts import Batch, Description, ReadOptions
+from streamspec_connectors._formats.column_names import unnamed_times
+from streamspec_connectors._formats.messages import Messages
+from streamspec_connectors._formats.sampled_spelling import (
+    SAMPLE,
+    sampled_spelling,
+    summary,
+    warn_of_dates_in_numbers,
+)
+from streamspec_connectors._formats.spelling import Spelling
+from streamspec_connectors._formats.times import unix_unit
+from streamspec_connectors._memory.arrow_types import is_text, plain_type
+from streamspec_connectors._memory.columns import to_batch
+from streamspec_connectors._memory.roles import Column, table_roles
+
+
+class TableLayout:
+    def __init__(self, columns: Sequence[Column], options: ReadOptions, messages: Messages) -> None:
+        self._options, self._messages = options, messages
+        roles = table_roles(columns, options, messages)
+        self.positions, self.guessed = roles.positions, roles.guessed
+        self.names = {role: columns[at].name for role, at in self.positions.items()}
+        self._spelling: Spelling | None = None
+
+    def description(self, kind: str | None = None) -> Description:
+        """With a summary if the `kind` of file is given."""
+        text = summary(kind, list(self.positions), self._spelling or Spelling()) if kind else ""
+        return Description(weighted="weight" in self.positions, summary=text)
+
+    def batch(self, columns: Mapping[str, Any], place: Callable[[int], str]) -> Batch:
+        """Some rows, whose columns are by role. `place` is as in `to_batch`."""
+        columns = {role: plain_type(values) for role, values in columns.items()}
+        self._spelling = self._spelling or self._sampled(columns)
+        return to_batch(columns, self._spelling, place)
+
+    def _sampled(self, columns: Mapping[str, Any]) -> Spelling:
+        weights, times = (_first(columns.get(role)) for role in ("weight", "time"))
+        timed = "time" in columns and ("time" not in self.guessed or not times or _is_unix(times))
+        if "weight" in self.guessed and _is_unix(weights) and not timed:
+            raise self._messages.error(unnamed_times(len(columns)))
+        weights = [weight for weight in weights if isinstance(weight, str)]
+        texts = [str(time).encode(errors="replace") for time in times]
+        # The cells of one row need not stand together, so each gets a row of its own.
+        rows = [[text] for text in texts] + [[b"", weight.encode()] for weight in weights]
+        name = self.names.get("time", "").encode(errors="replace")
+        spelling = sampled_spelling(rows, ["time", "weight"], [name], 0, self._options)
+        warn_of_dates_in_numbers(texts, spelling, self._messages)
+        return spelling
+
+
+def _first(values: Any) -> list[Any]:
+    """The first numbers or strings in an Arrow array that are not missing."""
+    if not isinstance(values, pa.Array):
+        return []
+    numeric = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
+    return values.drop_null()[:SAMPLE].to_pylist() if numeric or is_text(values.type) else []
+
+
+def _is_unix(sample: Sequence[Any]) -> bool:
+    return bool(unix_unit([value for value in sample if not isinstance(value, str)]))

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import msgpack
 import numpy as np
+import pyarrow as pa
 import scipy.io
 from scipy import sparse
 
@@ -189,7 +190,24 @@ def _arrays() -> list[bytes]:
 def _containers() -> list[bytes]:
     packed = [pack(b"1 2 0.5\n") for pack in writers.PACKINGS]
     encoded = ["é b\n".encode(encoding) for encoding in writers.ENCODINGS]
-    return [*packed, *encoded, *_written("Parquet", "Arrow")[::2]]
+    return [*packed, *encoded, *_written("Parquet", "Arrow")[::2], *_typed_tables()]
+
+
+def _typed_tables() -> list[bytes]:
+    ids = [
+        pa.array([bytes(16)] * 2, pa.uuid()),
+        pa.array([1, 2], pa.decimal128(38)),
+        pa.RunEndEncodedArray.from_arrays([2], ["a"]),
+        pa.array(["a", "b"]).dictionary_encode(),
+    ]
+    times = [pa.array([1, None], kind) for kind in (pa.duration("ms"), pa.timestamp("us", "UTC"))]
+    indexed, seeds = {"pandas": '{"index_columns": ["a", "b"]}'}, []
+    for src, time in zip(ids, [*times, [20240131] * 2, _TIMES[:2]], strict=True):
+        table = pa.table({"w": ["0,5", "1"], "date": time, "a": src, "b": [1, 2]}, metadata=indexed)
+        with pa.ipc.new_stream(file := io.BytesIO(), table.schema) as writer:
+            writer.write(table)
+        seeds.append(file.getvalue())
+    return seeds
 
 
 def _records(dump) -> list[bytes]:

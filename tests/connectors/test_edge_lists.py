@@ -244,15 +244,16 @@ def test_published_files_read_as_numpy_reads_them(read_file, data, name, roles, 
 
 
 @pytest.mark.parametrize(
-    ("text", "edges"),
+    ("text", "taken"),
     [
-        ("gene1,gene2\nBRCA,TP\nTP,EGFR\n", 2),
-        ("src_host,dst_host\nann,bob\nbob,cy\n", 2),
-        ("bait,prey\nP12345,Q67890\nQ67890,O11111\n", 2),
-        ("gene1,gene2\ngene3,gene4\ngene4,gene5\n", 3),
-        ("ORC1,ORC2\nORC3,MCM2\nMCM2,MCM3\n", 3),
+        ("user1,user2\npoweruser,ann\n", "a header"),
+        ("source_ip,dest_ip\nphilip,bob\n", "a header"),
+        ("parent,child\nann,bob\n", "a header"),
+        ("bait,prey\nP12345,Q67890\nQ67890,O11111\n", "an edge"),
+        ("ORC1,ORC2\nTP53,MDM2\nEGFR,KRAS\n", "an edge"),
+        ("gene1,gene2\ngene3,gene4\ngene4,gene5\n", None),
     ],
 )
-def test_names_unlike_the_named_nodes_below_are_a_header(read_file, caplog, text, edges):
-    assert len(read_file(text)[0]) == edges
-    assert ("for a header" in caplog.text) == (edges == 2)
+def test_names_unlike_the_named_nodes_below_get_a_warning(read_file, caplog, text, taken):
+    assert len(read_file(text)[0]) == text.count("\n") - (taken == "a header")
+    assert f"for {taken}" in caplog.text if taken else not caplog.text

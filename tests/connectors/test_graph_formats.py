@@ -110,7 +110,7 @@ def test_the_way_a_matrix_is_stored_in_npz_changes_nothing(tmp_path, matrix):
 def test_the_file_in_a_zip_is_found_beside_a_licence(read_file, name):
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         archive.writestr(name, "1 2\n")
-        archive.writestr("LICENSE.txt", "words")
+        archive.writestr("LICENSE.txt" if name.endswith("txt") else "LICENSE-MIT", "words")
     assert len(read_file(file.getvalue())[0]) == 1
 
 

@@ -114,6 +114,12 @@ def test_files_whose_columns_mean_other_things_are_refused(
         read_file(tmp_path / "*")
 
 
+def test_a_known_name_may_have_another_role_in_the_next_file(read_file, tmp_path):
+    (tmp_path / "a").write_text("u,v,w\n1,2,3\n")
+    (tmp_path / "b").write_text("i,j,v\n1,2,3\n")
+    assert read_file(tmp_path / "*")[0].weight.tolist() == [3, 3]
+
+
 def test_given_roles_that_headers_contradict_get_a_warning(read_file, tmp_path, caplog):
     (tmp_path / "a").write_text("src,dst\n1,2\n")
     (tmp_path / "b").write_text("dst,src\n1,2\n")

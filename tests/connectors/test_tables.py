@@ -62,6 +62,9 @@ def one_row(**cells):
         (one_row(user=1, item=2, n=3).groupby(["user", "item"]).sum(), (1, 2, 3, None)),
         (one_row(dst=2, src=1, weight=3).set_index(["dst", "src"]), (1, 2, 3, None)),
         (one_row(src=1, dst=2).set_axis(pd.Index(["e"], name="edge")), (1, 2, 1, None)),
+        (one_row(u=1, v=2).set_axis(pd.Index(["e"], name="row")), (1, 2, 1, None)),
+        (one_row(user=1, item=2, rating=3).rename_axis("id"), (1, 2, 3, None)),
+        (one_row(src=1, dst=2, sent=DAY).set_index("sent", drop=False), (1, 2, 1, 86400)),
     ],
 )
 def test_dates_and_pandas_indexes_get_the_roles_that_were_meant(read, frame, update):
@@ -72,6 +75,8 @@ def test_dates_and_pandas_indexes_get_the_roles_that_were_meant(read, frame, upd
     ("table", "cause"),
     [
         (one_row(label="e", a=1, b=2).set_index("label"), "do not show which are src, dst"),
+        (one_row(a=1, b=2, c=3, d=4).set_index(["a", "b"]), "do not show which are src, dst"),
+        (one_row(a=1, b=2, c="1082040961"), "Unix timestamps"),
         (one_row(src=DAY, dst=2, other=3), "the src is"),
         (one_row(src=1, dst=2, time=pd.Period("2024-01")), "to_timestamp"),
         (one_row(a=1, b=2, c=1082040961), "Unix timestamps"),
@@ -82,6 +87,18 @@ def test_dates_and_pandas_indexes_get_the_roles_that_were_meant(read, frame, upd
 def test_a_table_that_could_be_misread_is_refused(read, table, cause):
     with pytest.raises(InputError, match=cause):
         read(table)
+
+
+def test_an_index_that_pandas_did_not_save_is_missed(read_file):
+    frame = one_row(src=1, dst=2).set_axis(pd.RangeIndex(100, 101, name="time"))
+    with pytest.raises(InputError, match=r"'time' is not saved.*reset_index"):
+        read_file(frame.to_parquet())
+
+
+def test_counts_under_pairs_of_nodes_are_an_edge_list():
+    counts = pd.DataFrame({"user": [1, 1], "item": [2, 2]}).value_counts()
+    [chunk] = MemoryConnector().source(counts, ReadOptions()).read({})
+    assert (*chunk.batch.src, *chunk.batch.dst, *chunk.batch.weight) == (1, 2, 2)
 
 
 def test_the_option_counts_an_index_after_the_columns(read):
@@ -101,6 +118,7 @@ def test_a_weight_by_position_is_named_unless_the_columns_are_numbered(read, cap
     [
         (pa.array([Decimal(7), Decimal(-7)], pa.decimal128(38)), ["7", "-7"]),
         (pa.array([Decimal(2**64 - 1)] * 2, pa.decimal128(38)), [2**64 - 1] * 2),
+        (pa.array([Decimal("4.00"), Decimal("5.00")]), [4, 5]),
         (pa.array([b"ab", b"cd"], pa.binary(2)), ["ab", "cd"]),
         (pa.array(["7", "x"]).dictionary_encode(), [7, "x"]),
         (
@@ -141,7 +159,7 @@ def test_missing_times_do_not_hide_the_unit(read):
 
 def test_joined_streams_are_one_log_if_their_columns_agree(read_file):
     first, second = (written({"src": [n], "dst": [0]}, "stream") for n in (1, 2))
-    assert read_file(first + second + first)[0].src.tolist() == [1, 2, 1]
+    assert read_file(first + second + second[-8:] + first + b"\n")[0].src.tolist() == [1, 2, 1]
     with pytest.raises(InputError, match="other columns"):
         read_file(first + written({"dst": [0], "src": [2]}, "stream"))
 

@@ -14,8 +14,11 @@ from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.shown import shown
 
 # Network Repository adds a readme to each archive, and macOS a shadow of each file.
-_BESIDE_THE_DATA = re.compile(
-    r"(?i)/$|(^|/)(__MACOSX/|\.(?!\.?/)|(readme[^/]*|licen[sc]e(\.(txt|md|rst|html?|pdf))?)$)"
+_HIDDEN = re.compile(r"/$|(^|/)(__MACOSX/|\.(?!\.?/))")
+_PROSE = r"(\.(txt|md|rst|html?|pdf))?$"
+_BESIDE_THE_DATA = (
+    re.compile(rf"(?i)(^|/)(readme[^/]*|licen[sc]e){_PROSE}"),
+    re.compile(rf"(?i)(^|/)licen[sc]e[^/.]*(\.\d+)*{_PROSE}"),  # If another file is left.
 )
 _DAMAGE = (BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError, OverflowError)
 
@@ -41,7 +44,10 @@ def open_member(archive: ZipFile, name: str, messages: Messages) -> IO[bytes]:
 
 def sole_member(file: BinaryIO, size: int, messages: Messages) -> Pieces:
     with opened_zip(file, messages) as archive:
-        names = [name for name in archive.namelist() if not _BESIDE_THE_DATA.search(name)]
+        names = [name for name in archive.namelist() if not _HIDDEN.search(name)]
+        certain, likely = _BESIDE_THE_DATA
+        names = [name for name in names if not certain.search(name)]
+        names = [name for name in names if not likely.search(name)] or names
         if {"[Content_Types].xml", "mimetype"} & set(names):
             raise messages.error("this is a workbook; export the sheet as CSV")
         if names and all(name.endswith(".npy") for name in names):

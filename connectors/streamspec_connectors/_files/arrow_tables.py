@@ -1,6 +1,7 @@
 """Parquet files, and Arrow files and streams: one update a row."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -24,6 +25,9 @@ from streamspec_connectors._ranges import Batches
 
 # The last byte of a footer's length, the end of one file and the start of the next.
 _SEAMS = {"Parquet": b"\0PAR1PAR1\x15", "Arrow": b"\0ARROW1ARROW1\0\0"}
+_PEEKED = 64
+_PADDING = re.compile(rb"([\0\r\n]|\xff{4}\0{4})+")
+"""Filler after a stream, or its end marker again."""
 
 
 class TableFile(KnownFile, MemorySource):
@@ -105,7 +109,10 @@ class ArrowStream(StreamFormat):
     def _joined(self, first: Any, source: PieceReader) -> Iterator[Any]:
         """The record batches of this stream and of any that follow it."""
         yield from first
-        while not source.exhausted():
+        while start := source.peek(_PEEKED):
+            if padding := _PADDING.match(start):
+                source.read(padding.end())
+                continue
             reader = pa.ipc.open_stream(source)
             if reader.schema.names != first.schema.names:
                 cause = "a further Arrow stream has other columns; write each to a file of its own"

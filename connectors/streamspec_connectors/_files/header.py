@@ -20,12 +20,11 @@ from streamspec_connectors._formats.times import unix_unit
 _VALUE = re.compile(rb"[-+]?(\.?\d|(nan|inf|infinity)$)", re.IGNORECASE)
 """How a number or a date begins."""
 _DIGIT = re.compile(rb"\d")
-_PAIRS = [
-    pair.split(b"/")
-    for pair in b"source/target source/destination source/dest src/dst src/dest from/to "
-    b"parent/child start/end 1/2 _a/_b".split()
-]
-"""What tells two names such as `src_ip,dst_ip` and `gene1,gene2` apart."""
+_PAIRED = (
+    r"source/target source/destination source/dest src/dst src/dest from/to parent/child start/end"
+)
+_PAIRS = [pair.split(b"/") for pair in _PAIRED.encode().split()]
+"""What tells two names such as `src_ip,dst_ip` apart."""
 _INTEGER = re.compile(rb"0|-?[1-9]\d*")
 
 
@@ -55,28 +54,31 @@ def is_header(line: Line, names: Row, below: Sequence[Row], messages: Messages) 
     columns = list(zip(*below, strict=False))[: len(names)]
     numbered = any(all(map(_INTEGER.fullmatch, column)) for column in columns[:2])
     valued = any(all(map(_VALUE.match, column)) for column in columns[2:])
-    if valued or (numbered and known) or (len(below) > 1 and (numbered or _unlike(names, below))):
+    ids = [field for row in below for field in row[:2]]
+    counted = bool(ids) and _is_counted_pair(names, ids)
+    paired = _is_worded_pair(names) or (counted and not names[0].isupper())  # Not BRCA1,BRCA2.
+    if valued or (numbered and (known or len(below) > 1)) or (paired and ids):
         if not known:
             cure = "if it is an edge, put a header such as 'src,dst' above it"
             messages.warn(f"taking {shown(line.text)} for a header; {cure}", line.number)
         return True
-    if known or numbered:
+    coded = len(below) > 1 and all(map(_DIGIT.search, ids)) and not any(map(_DIGIT.search, names))
+    if known or numbered or counted or coded:
         cure = "if it is a header, name the columns src and dst"
         messages.warn(f"taking {shown(line.text)} for an edge; {cure}", line.number)
     return False
 
 
-def _unlike(names: Row, below: Sequence[Row]) -> bool:
-    """Whether the first two look like names of columns, beside the named nodes below them."""
+def _is_worded_pair(names: Row) -> bool:
     first, second = (name.lower() for name in names[:2])
-    ids = [field.lower() for row in below for field in row[:2]]
-    if all(map(_DIGIT.search, ids)) and not _DIGIT.search(first + second):
-        return True
-    for one, other in _PAIRS:
-        if one in first and first.replace(one, other) == second:
-            stem = max(first.split(one), key=len).strip(b"_-. ")
-            return len(stem) > 1 and not any(stem in each for each in ids)
-    return False
+    return any(one in first and first.replace(one, other) == second for one, other in _PAIRS)
+
+
+def _is_counted_pair(names: Row, ids: Sequence[bytes]) -> bool:
+    """`gene1,gene2` or `gene_a,gene_b`, unless the nodes below are counted in the same way."""
+    pair = re.fullmatch(rb"(?i)([^\d\n]+)(?:1\n\1[2]|_a\n\1_b)", b"\n".join(names[:2]))
+    alike = pair and re.compile(re.escape(pair[1]) + rb"(\d+|_\w)")
+    return bool(alike and not any(map(alike.fullmatch, ids)))
 
 
 def roles_in_header(line: Line, names: Row, messages: Messages) -> tuple[str, ...] | None:

@@ -8,6 +8,7 @@ from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._memory.table_layout import TableLayout
 
 _KEY = re.compile(r"(?:^|(?<=/))(\w+)=[^/]*(?=/)")
+_SURELY_NEEDED = ("src", "dst", "source", "target", "weight")
 
 
 def check_folders(layout: TableLayout, messages: Messages) -> None:
@@ -16,8 +17,8 @@ def check_folders(layout: TableLayout, messages: Messages) -> None:
         if role in layout.positions and role not in layout.guessed:
             continue
         cause = f"the column {shown(key)} is only in the folder's name, which is not read"
-        if role in ("src", "dst", "weight"):
+        if key.lower() in _SURELY_NEEDED:
             cure = "write it into the files, or pass --columns to do without it"
             raise messages.error(f"{cause}; {cure}")
-        if role == "time" or layout.guessed:
+        if (role != "_" and len(key) > 1) or layout.guessed:
             messages.warn(cause)

@@ -36,9 +36,10 @@ class PieceReader(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    def exhausted(self) -> bool:
-        self._held = self._held or bytearray(next(self._pieces, b""))
-        return not self._held
+    def peek(self, size: int) -> bytes:
+        taken = self.read(size)
+        self._held[:0] = taken
+        return taken
 
     def close(self) -> None:
         """Arrow closes its source after one stream, but another may follow."""

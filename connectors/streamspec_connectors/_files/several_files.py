@@ -9,6 +9,7 @@ from streamspec_connectors._files.edge_list import EdgeList
 from streamspec_connectors._files.fingerprint import another_file, saved_part
 from streamspec_connectors._files.libsvm import Libsvm
 from streamspec_connectors._files.names import name_of_parts
+from streamspec_connectors._formats.column_names import known_roles
 from streamspec_connectors._formats.messages import Messages
 from streamspec_connectors._formats.shown import shown
 from streamspec_connectors._ranges import clipped, moved, range_gone
@@ -146,6 +147,8 @@ class SeveralFiles(Source):
                 continue
             difference = f"the column {shown(name)} is {usual} there and {role} here"
             if not self._options.columns:
+                if known_roles([name]) != ["_"]:  # "v" is dst after "u", but weight after "j".
+                    continue
                 raise self._mismatch(at, first, difference)
             self._roles[name] = role, at
             Messages(self._locations[at]).warn(

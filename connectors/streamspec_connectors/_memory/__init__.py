@@ -10,7 +10,12 @@ from streamspec.contracts import Connector, ReadOptions, Source
 from streamspec_connectors._formats.paths import as_paths
 from streamspec_connectors._memory.graphs import GraphSource
 from streamspec_connectors._memory.matrices import DenseSource, SparseSource
-from streamspec_connectors._memory.tables import array_source, arrow_source, frame_source
+from streamspec_connectors._memory.tables import (
+    array_source,
+    arrow_source,
+    frame_of_counts,
+    frame_source,
+)
 from streamspec_connectors._memory.tuples import TupleSource
 
 
@@ -30,6 +35,8 @@ class MemoryConnector(Connector):
             return DenseSource(location, options)
         if _is_a(location, "pandas", "DataFrame"):
             return frame_source(location, options)
+        if _is_a(location, "pandas", "Series") and (frame := frame_of_counts(location)) is not None:
+            return frame_source(frame, options)
         if _is_a(location, "networkx", "Graph"):
             return GraphSource(location, options)
         if hasattr(location, "__arrow_c_stream__") and not _is_a(location, "pandas", "Series"):

@@ -18,6 +18,7 @@ def schema_columns(schema: Any) -> list[Column]:
     levels: list[Any] = []
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         levels = list(json.loads(schema.metadata[b"pandas"])["index_columns"])
+    ranges = [level.get("name") for level in levels if isinstance(level, dict)]
     return [
         Column(
             "" if field.name.startswith(_NAMELESS) else field.name,
@@ -26,6 +27,10 @@ def schema_columns(schema: Any) -> list[Column]:
             index=field.name in levels,
         )
         for field in schema
+    ] + [
+        Column(name, index=True, stored=False)
+        for name in ranges
+        if isinstance(name, str) and name not in schema.names
     ]
 
 
@@ -51,10 +56,10 @@ def plain_type(values: Any) -> Any:
         return values.dictionary.cast(pa.large_string()).take(values.indices)
     if pa.types.is_run_end_encoded(kind):
         return plain_type(pc.run_end_decode(values))
-    if pa.types.is_decimal(kind) and kind.scale == 0:  # The integers of Oracle and Snowflake.
+    if pa.types.is_decimal(kind):  # Oracle and Snowflake export integers as these.
         with suppress(pa.ArrowInvalid):
             return values.cast(pa.int64())
-        return values.cast(pa.large_string())
+        return values if kind.scale else values.cast(pa.large_string())
     if pa.types.is_fixed_size_binary(kind):
         return values.cast(pa.large_binary())
     return values.cast(pa.large_string()) if is_text(kind) else values

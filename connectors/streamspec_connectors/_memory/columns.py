@@ -23,7 +23,7 @@ _ID = "an integer or a string"
 _EXPECTED = {
     "src": _ID,
     "dst": _ID,
-    "weight": "a finite real number",
+    "weight": "a finite real number (for text, see --decimal)",
     "time": "a number, a datetime or a date up to the year 9999 (see --time-unit and --dates)",
 }
 

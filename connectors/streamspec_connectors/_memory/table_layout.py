@@ -8,6 +8,7 @@ import pyarrow as pa
 from streamspec.contracts import Batch, Description, ReadOptions
 from streamspec_connectors._formats.column_names import unnamed_times
 from streamspec_connectors._formats.messages import Messages
+from streamspec_connectors._formats.record_fields import unquoted
 from streamspec_connectors._formats.sampled_spelling import (
     SAMPLE,
     sampled_spelling,
@@ -64,4 +65,4 @@ def _first(values: Any) -> list[Any]:
 
 
 def _is_unix(sample: Sequence[Any]) -> bool:
-    return bool(unix_unit([value for value in sample if not isinstance(value, str)]))
+    return bool(unix_unit([value for value in map(unquoted, sample) if not isinstance(value, str)]))

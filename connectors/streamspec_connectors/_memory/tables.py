@@ -69,6 +69,14 @@ def frame_source(frame: Any, options: ReadOptions) -> TableSource:
     return TableSource(columns, len(frame), values, options)
 
 
+def frame_of_counts(series: Any) -> Any:
+    """Numbers under an index of several levels, as `value_counts` gives them; else None."""
+    if series.index.nlevels < 2 or series.dtype.kind not in "biuf":
+        return None
+    levels = [name or f"level {at}" for at, name in enumerate(series.index.names)]
+    return series.to_frame("weight").rename_axis(levels)
+
+
 def array_source(array: NDArray[Any], options: ReadOptions) -> TableSource:
     """A structured array, or a plain one whose columns the options name."""
     if array.ndim != (1 if array.dtype.names else 2):

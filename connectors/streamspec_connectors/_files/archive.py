@@ -16,10 +16,9 @@ from streamspec_connectors._formats.shown import shown
 # Network Repository adds a readme to each archive, and macOS a shadow of each file.
 _HIDDEN = re.compile(r"/$|(^|/)(__MACOSX/|\.(?!\.?/))")
 _PROSE = r"(\.(txt|md|rst|html?|pdf))?$"
-_BESIDE_THE_DATA = (
-    re.compile(rf"(?i)(^|/)(readme[^/]*|licen[sc]e){_PROSE}"),
-    re.compile(rf"(?i)(^|/)licen[sc]e[^/.]*(\.\d+)*{_PROSE}"),  # If another file is left.
-)
+_SURELY_PROSE = re.compile(rf"(?i)(^|/)(readme[^/]*|licen[sc]e){_PROSE}")
+_LIKELY_PROSE = re.compile(rf"(?i)(^|/)licen[sc]e[^/.]*(\.\d+)*{_PROSE}")
+"""Left out only if another file remains."""
 _DAMAGE = (BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError, OverflowError)
 
 
@@ -45,9 +44,8 @@ def open_member(archive: ZipFile, name: str, messages: Messages) -> IO[bytes]:
 def sole_member(file: BinaryIO, size: int, messages: Messages) -> Pieces:
     with opened_zip(file, messages) as archive:
         names = [name for name in archive.namelist() if not _HIDDEN.search(name)]
-        certain, likely = _BESIDE_THE_DATA
-        names = [name for name in names if not certain.search(name)]
-        names = [name for name in names if not likely.search(name)] or names
+        names = [name for name in names if not _SURELY_PROSE.search(name)]
+        names = [name for name in names if not _LIKELY_PROSE.search(name)] or names
         if {"[Content_Types].xml", "mimetype"} & set(names):
             raise messages.error("this is a workbook; export the sheet as CSV")
         if names and all(name.endswith(".npy") for name in names):

@@ -116,6 +116,11 @@ def test_a_likely_accident_gets_one_warning_however_often_it_is_read(
     assert warning in message
 
 
+def test_a_loose_accent_in_a_comment_is_no_accident(read_file, caplog):
+    assert len(read_file("# by Zoe\u0308\na,b\nb,c\n")[0]) == 2
+    assert not caplog.messages
+
+
 def test_times_are_scaled_numbers_or_iso_dates(read_file):
     text = "src,dst,time\n1,2,1500\n1,2,2500.5\n1,2,1970-01-01T01:00:03+01:00\n"
     assert read_file(text, time_unit=1e-3)[0].time.tolist() == pytest.approx([1.5, 2.5005, 3])
@@ -157,6 +162,12 @@ def test_a_line_ending_that_two_blocks_share_counts_once(read_file):
 def test_a_bad_json_line_is_named_by_its_true_number(read_file):
     with pytest.raises(InputError, match="line 601: not valid JSON"):
         read_file('{"i": 1, "j": 2}\n\n' * 300 + '{"i": 1,\n')
+
+
+@pytest.mark.parametrize("at", range(3))
+def test_a_json_record_that_is_commented_out_is_skipped_on_any_line(read_file, at):
+    lines = [f'{"# " * (src == at)}{{"src": {src}, "dst": 9}}\n' for src in range(3)]
+    assert read_file("".join(lines))[0].src.tolist() == [src for src in range(3) if src != at]
 
 
 def test_json_rows_are_a_matrix(read_file):

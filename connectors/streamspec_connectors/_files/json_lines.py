@@ -17,7 +17,8 @@ class JsonLines(Format):
 
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
         lines, layout = text.split(b"\n")[:-1], self._layout
-        if text.count(b"}\n{") + 1 == len(lines) > 1:  # No line is blank or a comment.
+        # If every line opens an object, none is blank or a comment.
+        if text.startswith(b"{") and text.count(b"}\n{") + 1 == len(lines) > 1:
             return decode_json(lines, layout.options, layout.names)
         kept = [at for at, each in enumerate(lines) if each.lstrip()[:1] not in b"#%"]
         if layout.changes:  # A tombstone has lost its key, but its change event says the same.

@@ -81,7 +81,7 @@ def _loose_accents(table: TextTable) -> Finding:
         return None
     if unicodedata.is_normalized("NFC", whole := text.decode(errors="replace")):
         return None
-    for line, each in enumerate(whole.split("\n")):
+    for line, each in enumerate(whole.split("\n")[:-1]):
         if table.fields.counts[line] and not unicodedata.is_normalized("NFC", each):
             return line, "an accent is a character of its own, so names that look alike may differ"
     return None

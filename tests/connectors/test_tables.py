@@ -179,6 +179,15 @@ def test_a_parquet_page_must_match_its_checksum(read_file):
         read_file(written(table, "Parquet", **options).replace(b"A" * 8, b"B" * 8, 1))
 
 
+def test_a_parquet_footer_that_contradicts_itself_is_refused(read_file):
+    """The schema says that `src` is required, while its statistics count missing values."""
+    content = written({"src": [1], "dst": [2]}, "Parquet")
+    optional, required = b"\x25\x02\x18\x03src", b"\x25\x00\x18\x03src"
+    assert content.count(optional) == 1
+    with pytest.raises(InputError, match="corrupt"):
+        read_file(content.replace(optional, required))
+
+
 def test_a_name_that_two_parquet_columns_have_is_the_cause(read_file):
     with pytest.raises(InputError, match="two columns are named 'id'"):
         read_file(written(pa.table([[1], [2]], ["id", "id"]), "Parquet"))

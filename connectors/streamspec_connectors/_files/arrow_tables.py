@@ -37,7 +37,7 @@ class TableFile(KnownFile, MemorySource):
         super().__init__(job_name(path), Description(), options)
         with _reading(self._kind, messages), pa.OSFile(os.fsencode(path)) as file:
             reader = self._reader(file)
-            self._refuse_joined_files(file, reader)
+            self._refuse_joined_files(file)
             self._schema = reader.schema_arrow if self._kind == "Parquet" else reader.schema
             self._layout = _layout(self._schema, options, messages)
         self.column_names = self._layout.names
@@ -71,13 +71,13 @@ class TableFile(KnownFile, MemorySource):
             file, buffer_size=size, pre_buffer=False, page_checksum_verification=True
         )
 
-    def _refuse_joined_files(self, file: Any, reader: Any) -> None:
-        """After `cat`, the last footer would be used to read the first file."""
+    def _refuse_joined_files(self, file: Any) -> None:
+        """After `cat`, the last footer would be used to read the first file.
+
+        The sizes of Parquet's column chunks would shorten the search, but PyArrow aborts the
+        process when asked for those of a damaged chunk.
+        """
         seam, size, end = _SEAMS[self._kind], piece_size(self.options), file.size()
-        if self._kind == "Parquet":  # An earlier file is no longer than what the footer leaves out.
-            groups = map(reader.metadata.row_group, range(reader.num_row_groups))
-            chunks = (group.column(at) for group in groups for at in range(group.num_columns))
-            end -= sum(max(chunk.total_compressed_size, 0) for chunk in chunks)
         if any(seam in file.read_at(size + len(seam), at) for at in range(0, end, size)):
             cause = f"this is several {self._kind} files joined; name them one by one"
             raise self._messages.error(cause)

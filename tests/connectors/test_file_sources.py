@@ -85,7 +85,7 @@ def test_following_resumes_where_it_stopped_and_keeps_counting_lines(open_file, 
         next(chunks)
 
 
-@pytest.mark.parametrize("content", [MATRIX, gzip.compress(b"0 1\n1 2")])
+@pytest.mark.parametrize("content", [MATRIX, gzip.compress(b"0 1\n1 2", mtime=0)])
 def test_matrices_and_compressed_files_do_not_grow(open_file, content):
     source = open_file(content, follow=True)
     assert not source.growing
@@ -93,7 +93,8 @@ def test_matrices_and_compressed_files_do_not_grow(open_file, content):
 
 
 @pytest.mark.parametrize(
-    "content", [b"0 1\n1 2", MATRIX, gzip.compress(MATRIX), b'{"src": 0, "dst": 1}\n[1, 2]\n']
+    "content",
+    [b"0 1\n1 2", MATRIX, gzip.compress(MATRIX, mtime=0), b'{"src": 0, "dst": 1}\n[1, 2]\n'],
 )
 def test_every_format_can_come_on_standard_input(monkeypatch, content):
     reading, writing = os.pipe()

@@ -1,4 +1,4 @@
-"""Accuracy, coverage and state of multi-seed and row-sampling, as the table in docs/sampling.md.
+"""Accuracy, coverage and state of multi-seed and row-sampling, as in docs/experiments.md.
 
 python -m benchmarks.sampling DATA
 

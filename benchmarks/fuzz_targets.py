@@ -23,7 +23,7 @@ from scipy import sparse
 from streamspec._monitor import page_content
 from streamspec._monitor.metrics import Metrics
 from streamspec._monitor.runs import FeedHistory
-from streamspec.contracts import Batch, Description, InputError, Names, ReadOptions, node_ids
+from streamspec.contracts import Batch, Description, InputError, Names, ReadOptions, View, node_ids
 from streamspec_connectors._decode.limits import LATEST_TIME
 from streamspec_connectors._decode.records.avro import avro_parser, parse_framed
 from streamspec_connectors._decode.records.packed import encode_packed
@@ -101,13 +101,14 @@ def check_matlab(data: bytes, folder: Path) -> None:
         check_file(data, folder)
 
 
-def check_lenient(data: bytes, folder: Path) -> None:
+def check_lenient(data: bytes, folder: Path, **options) -> None:
     """Each update and rejected line has one offset, whatever the blocks or the range read."""
     (path := folder / "input").write_bytes(data)
     logs = []
     with suppress(InputError):
         for memory in 1 << 16, 1 << 26:
-            source = FileConnector().source(path, ReadOptions(memory=memory, lenient=True))
+            lenient = ReadOptions(memory=memory, lenient=True, **options)
+            source = FileConnector().source(path, lenient)
             chunks = list(source.read({}))
             end = chunks[-1].end if chunks else 0
             for some in chunks, [*source.read({}, {0: end // 2}), *source.read({0: end // 2})]:
@@ -140,6 +141,23 @@ def check_topic(data: bytes, folder: Path, fields: dict | None = None, parse_avr
         assert _same(alone.batch, among)
 
 
+def check_vectors(data: bytes, folder: Path) -> None:
+    """Dense rows come in a file and on a topic, where each record is a row, left out or a fault.
+
+    The length of the input picks the options.
+    """
+    options = _VECTOR_OPTIONS[len(data) % len(_VECTOR_OPTIONS)] | {"view": View.GRAM}
+    check_file(data, folder, **options)
+    check_lenient(data, folder, **options)
+    records = data.split(BETWEEN) if BETWEEN in data else data.splitlines()
+    decoded = decode_records(records, ReadOptions(**options))
+    assert all(cause.isprintable() for _, cause in decoded.faults)
+    if (vectors := _checked(decoded.batch).vectors) is not None and len(vectors):
+        assert vectors.shape[1] == decoded.description.width
+        places = [*decoded.records, *decoded.filtered, *(index for index, _ in decoded.faults)]
+        assert sorted(places) == list(range(len(records)))
+
+
 def check_avro(data: bytes, folder: Path) -> None:
     check_topic(data, folder, parse_avro=partial(parse_framed, parser_of=lambda _: _AVRO_PARSER))
 
@@ -170,6 +188,7 @@ def _checked(batch: Batch) -> Batch:
     assert batch.src.dtype == batch.dst.dtype == np.uint64
     assert len(set(map(len, _columns(batch)))) == 1
     assert np.isfinite(batch.weight).all()
+    assert batch.vectors is None or np.isfinite(batch.vectors).all()
     assert batch.time is None or not (np.abs(batch.time) > LATEST_TIME).any()
     return batch
 
@@ -181,7 +200,8 @@ def _same(one: Batch, other: Batch) -> bool:
 
 def _columns(batch: Batch) -> tuple:
     times = np.full(len(batch), np.nan) if batch.time is None else batch.time
-    return batch.src, batch.dst, batch.weight, times
+    vectors = batch.weight if batch.vectors is None or not len(batch) else batch.vectors
+    return batch.src, batch.dst, batch.weight, times, vectors
 
 
 _SMALL = sparse.csr_array([[0, 1.5, 0], [-2, 0, 1234.25], [0, 7, 0]])
@@ -329,6 +349,41 @@ def _selected() -> list[bytes]:
     return [text.encode(), dumped(record), dumped({"schema": {}, "payload": record})]
 
 
+_VECTOR_OPTIONS = (
+    {},
+    {"names": True},
+    {"fields": {"vector": "x*", "time": "time"}},
+    {"where": (("k", False, ("b",)),), "group_by": "k"},
+)
+
+
+def _vectors() -> list[bytes]:
+    rows = [[at / 4, -1.5, at] for at in range(3)]
+    shapes = [
+        rows,
+        [{"time": _TIMES[0], "k": "a", "x": each} for each in rows],
+        [{"time": _TIMES[1], "k": 1, "x1": a, "x2": b, "x3": c} for a, b, c in rows],
+        [{"schema": {}, "payload": {"id": 1, "a": {"embedding": each}}} for each in rows],
+    ]
+    texts = [
+        b"0.5 -1.5 2\n1e3 0 7\n",
+        b",0,1\n0,0.5,1\n1,2,-3\n",
+        b'time;k;x1;x2\n2024-01-31;"a";0,5;1\n2024-02-01;b;2;3\n',
+        b"id\tx1\tx2\tlabel\n1\t.5\t1\t0\n2\t2\t-3\t1\n",
+        *(b"\n".join(map(dumped, shape)) + b"\n" for shape in shapes),
+        *map(dumped, shapes),
+    ]
+    seeds = [text + b"\n" * more for text in texts for more in range(len(_VECTOR_OPTIONS))]
+    seeds += [texts[0] * 60, texts[5] * 10, writers.written(np.save, np.array(rows))]
+    for shape in shapes[1:3]:
+        table = pa.Table.from_pylist(shape)
+        with pa.ipc.new_stream(file := io.BytesIO(), table.schema) as writer:
+            writer.write(table)
+        seeds.append(file.getvalue())
+    joiners = b"", BETWEEN
+    return seeds + [each.join(map(msgpack.packb, shape)) for shape in shapes for each in joiners]
+
+
 def _exports() -> list[bytes]:
     texts = (source for source, _, _ in READ_RIGHTLY.values() if isinstance(source, str))
     return [text.encode() for text in texts]
@@ -360,6 +415,7 @@ def _matlab_files() -> list[bytes]:
 TARGETS = {
     "exports": (check_file, _exports),
     "selection": (partial(check_file, **_SELECTION), _selected),
+    "vectors": (check_vectors, _vectors),
     "metis-dense": (check_file, lambda: _graph_files("METIS", "dense", "labelled")),
     "arrays": (check_file, lambda: _graph_files("npy", "Harwell-Boeing")),
     "graph-files": (check_file, lambda: _graph_files("GraphML", "GEXF", "GML", "Pajek")),

@@ -29,6 +29,12 @@ def estimate(
     keywords mirror the options of `streamspec estimate`, and `method` also takes a subclass of
     `contracts.Operator`. Raises InputError for a wrong call or unreadable input, and
     StreamspecError for a failure while running.
+
+    >>> triangle = [("a", "b"), ("b", "c"), ("c", "a")]
+    >>> for found in estimate(triangle, ["triangles", "schatten:1"], matrix="adjacency"):
+    ...     print(found.stat, round(found.value, 9), found.status)
+    triangles 1.0 ok
+    schatten:1 4.0 ok
     """
     checked = options_of(Scope.ESTIMATE, "estimate", options, stats=stats, until_end=True)
     return EstimateList(_start(source, checked, []))
@@ -48,6 +54,12 @@ def run(
     The job starts with the first `next`, runs only a little ahead of the caller, and stops when
     the generator is closed. With `state`, a restart yields an epoch again unless the caller asked
     for more after it, or called `close` outside an exception. `estimate` lists sources and errors.
+
+    >>> calls = [("a", "b", 1, 10), ("c", "d", 1, 20), ("b", "c", 1, 70)]  # Times are seconds.
+    >>> for found in run(calls, "components", every="1m", until_end=True):
+    ...     print(found.window_end, found.value)
+    60000 2.0
+    120000 1.0
     """
     checked = options_of(Scope.RUN, "run", options, stats=stats)
     several = isinstance(to, Iterable) and not isinstance(to, str | os.PathLike)
@@ -61,6 +73,10 @@ def compare(a: object, b: object, **options: Any) -> Estimate:
 
     The sources may differ in size and in their nodes. The options apply to both, and `tolerance`
     is on the scale of a density's. Sources and errors are those of `estimate`.
+
+    >>> path, triangle = [("a", "b"), ("b", "c")], [(1, 2), (2, 3), (3, 1)]
+    >>> round(compare(path, triangle, matrix="laplacian").value, 6)  # From 0, 1, 3 to 0, 3, 3.
+    0.666667
     """
     return compared(a, b, options_of(Scope.COMPARE, "compare", options, until_end=True))
 
@@ -72,6 +88,14 @@ def sparsify(
 
     The error is relative to the norm. Sources and errors are those of `estimate`, and further
     keywords mirror the options of `streamspec sparsify`.
+
+    >>> import numpy as np
+    >>> matrix = np.eye(50) + 1e-4
+    >>> found = sparsify(matrix, error=0.1)
+    >>> found.array.shape, found.kept < matrix.size / 2
+    ((50, 50), True)
+    >>> bool(np.linalg.norm(found.array - matrix, 2) < 0.1 * np.linalg.norm(matrix, 2))
+    True
     """
     return sparsified(source, options_of(Scope.SPARSIFY, "sparsify", options), budget, error)
 

@@ -8,7 +8,15 @@ class StreamspecError(Exception):
 
 
 class InputError(StreamspecError, ValueError):
-    """A wrong call or unreadable input. The command exits with status 2."""
+    """A wrong call or unreadable input. The command exits with status 2.
+
+    >>> import streamspec
+    >>> try:
+    ...     streamspec.estimate([("a", "b")], tolerance=2)
+    ... except InputError as error:
+    ...     print(error)
+    --tolerance must lie between 0 and 1, and 2 does not.
+    """
 
 
 class TooLargeError(InputError):
@@ -27,6 +35,13 @@ class DamagedError(Exception):
     """A stored file is not as the checkpoint has it."""
 
 
-def require(module: str, extra: str, purpose: str) -> None:
+def require_extra(module: str, extra: str, purpose: str) -> None:
+    """Raise InputError with the command that installs one of streamspec's extras, if it is missing.
+
+    It is here for the built-in connectors, and is not meant for other plugins.
+    """
     if find_spec(module) is None:
-        raise InputError(f"{purpose} needs {module}. Install it: pip install 'streamspec[{extra}]'")
+        # The name streamspec on PyPI is not ours, so the advice must not lead there.
+        raise InputError(
+            f"{purpose} needs {module}. In your clone of streamspec, run: pip install '.[{extra}]'"
+        )

@@ -12,7 +12,15 @@ Status = Literal["ok", "unconverged", "undefined", "failed"]
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """One statistic of one epoch. docs/output.md explains each field."""
+    """One statistic of one epoch. docs/output.md explains each field.
+
+    If `status` is "ok", then [low, high] holds the true value with probability `confidence`.
+
+    >>> import streamspec
+    >>> (found,) = streamspec.estimate([("a", "b", 3), ("b", "c", 4)], "schatten:2", matrix="raw")
+    >>> found.status, found.low <= 5 <= found.high, found.to_dict()["nnz"]
+    ('ok', True, 2)
+    """
 
     v: int = 1
     job: str

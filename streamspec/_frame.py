@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from streamspec._errors import InputError, require
+from streamspec._errors import InputError, require_extra
 from streamspec._estimate import Estimate
 
 if TYPE_CHECKING:
@@ -25,8 +25,16 @@ def to_frame(estimates: Estimate | Iterable[Estimate | Mapping[str, Any]]) -> "p
 
     Records may also be dicts, as read from the output of `streamspec run`. A missing number is
     NaN or NA, so that each column has one type however many records there are.
+
+    >>> import streamspec
+    >>> calls = [("a", "b", 1, 10), ("c", "d", 1, 70)]
+    >>> frame = to_frame(streamspec.run(calls, "components", every="1m", until_end=True))
+    >>> frame[["window_end", "value"]]
+                     window_end  value
+    0 1970-01-01 00:01:00+00:00    1.0
+    1 1970-01-01 00:02:00+00:00    2.0
     """
-    require("pandas", "pandas", "to_frame")
+    require_extra("pandas", "pandas", "to_frame")
     import numpy as np
     import pandas
 

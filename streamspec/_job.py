@@ -11,7 +11,7 @@ import pykka
 
 from streamspec._clocks import make_clock
 from streamspec._clocks.clock import Clock
-from streamspec._errors import DamagedError, InputError, require
+from streamspec._errors import DamagedError, InputError, require_extra
 from streamspec._estimate import Estimate
 from streamspec._options import Destination, Options
 from streamspec._places import overlaps
@@ -100,7 +100,7 @@ def _open_input(
     cut = before.cut if before else None
     files = state.files if state else Files()
     if options.cluster:
-        require("distributed", "cluster", "--cluster")
+        require_extra("distributed", "cluster", "--cluster")
         from streamspec._cluster.coordinator import ClusterCoordinator, ClusterInput
 
         return ClusterInput(location, options, cut, shutdown, files), ClusterCoordinator

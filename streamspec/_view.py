@@ -14,7 +14,11 @@ from enum import StrEnum
 
 
 class View(StrEnum):
-    """A value of --matrix. It is a string, with properties to ask in place of its name."""
+    """A value of --matrix. It is a string, with properties to ask in place of its name.
+
+    >>> View("normalized-laplacian").spectrum_bounds
+    (0.0, 2.0)
+    """
 
     NORMALIZED_LAPLACIAN = "normalized-laplacian"
     LAPLACIAN = "laplacian"

@@ -53,6 +53,12 @@ def approximate_product(
 
     In the norm "frobenius" that holds for the root mean square over seeds. In the norm "spectral"
     it is checked, and holds with probability above 0.999. (Krishnan 2022, Theorems 3.1.4, 3.1.5.)
+
+    >>> import numpy as np
+    >>> a = np.random.default_rng(0).standard_normal((20, 500))
+    >>> product = approximate_product(a, a.T, 0.3, norm="spectral")
+    >>> bool(np.linalg.norm(product - a @ a.T, 2) <= 0.3 * np.linalg.norm(a, 2) ** 2)
+    True
     """
     left, right = _checked(left, "left"), _checked(right, "right")
     if left.shape[1] != right.shape[0]:
@@ -125,6 +131,9 @@ def ridge(
 
     The residual of the normal equations is at most `tolerance` · ‖Aᵀb‖, or StreamspecError is
     raised. The preconditioner has about `budget` entries, by default 2% of those of A.
+
+    >>> ridge([[1, 0], [0, 2], [0, 0]], [2, 5, 1], penalty=1).round(6).tolist()
+    [1.0, 2.0]
     """
     matrix = _checked(matrix, "matrix")
     if np.shape(target) != matrix.shape[:1]:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec._errors import InputError, StreamspecError, require
+from streamspec._errors import InputError, StreamspecError, require_extra
 from streamspec._estimate import Estimate
 from streamspec._monitor.records import finite_number
 from streamspec._view import View
@@ -143,7 +143,7 @@ class DensityAxis:
 
 
 def check_plot(path: Path) -> None:
-    require("matplotlib", "plot", "--plot")
+    require_extra("matplotlib", "plot", "--plot")
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"--plot {path} names no known format. End it in {', '.join(_FORMATS)}.")
 

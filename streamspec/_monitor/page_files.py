@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from streamspec._errors import require
+from streamspec._errors import require_extra
 
 SCRIPTS = (
     "plotly.js",
@@ -17,7 +17,7 @@ SCRIPTS = (
 
 
 def require_charts() -> None:
-    require("plotly", "dashboard", "Drawing the page")
+    require_extra("plotly", "dashboard", "Drawing the page")
 
 
 def asset(name: str) -> str:

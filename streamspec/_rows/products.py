@@ -140,7 +140,7 @@ class ColumnProducts(LinearMap):
         self.shape, self.diagonal = (len(squares := self._squares()),) * 2, squares / divisor
 
     @property
-    def columns_at_once(self) -> int:
+    def _columns_at_once(self) -> int:
         return max(self._memory // (32 * max(self._rows.blocks.width, self._rows.blocks.rows)), 1)
 
     def times(self, vectors: Floats, *, transposed: bool = False) -> Floats:

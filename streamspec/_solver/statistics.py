@@ -3,9 +3,9 @@
 import inspect
 import math
 import re
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain, count
 from typing import Any
 
@@ -16,6 +16,8 @@ from streamspec.contracts import DerivedStatistic, Operator, SpectralSum, Stat, 
 
 ANY_FUNCTION = "function"
 """The name under which an operator offers Σ f(λ) for any f."""
+_signature: Callable[[type], inspect.Signature] = cache(inspect.signature)
+"""It is cached because statistics are parsed in every epoch of every group."""
 
 
 @dataclass(frozen=True)
@@ -168,9 +170,17 @@ def parse_stat(written: Written | Stat) -> Stat:
 
 
 def definition_of(stat: Stat) -> Statistic | None:
-    """None for a name that only an operator knows."""
+    """None for a name that only an operator knows. Numbers that do not fit raise ValueError."""
     kind = _plugins.statistics().get(stat.name)
-    return None if kind is None or stat.function else kind.parse(*stat.arguments)
+    if kind is None or stat.function:
+        return None
+    try:
+        _signature(kind).bind(*stat.arguments)
+    except TypeError as error:
+        raise ValueError(error) from None
+    if any(map(math.isnan, stat.arguments)):
+        raise ValueError("an argument is not a number")
+    return kind(*stat.arguments)
 
 
 def example_of(name: str) -> Written:
@@ -203,7 +213,7 @@ def _usage(name: str) -> str:
         return "a function itself in Python, as in stats=[numpy.cos]"
     if (kind := _plugins.statistics().get(name)) is None:
         return "a name, then numbers after colons"
-    parameters = inspect.signature(kind).parameters.values()
+    parameters = _signature(kind).parameters.values()
     words = (
         f":{each.name.upper()}" if each.default is each.empty else f"[:{each.name.upper()}]"
         for each in parameters

@@ -60,7 +60,7 @@ class MapScanner(LocalScanner):
     def _row_blocks(self) -> Iterator[tuple[int, Floats]]:
         """A few rows at a time, with the position of the first."""
         height, width = self._map.shape
-        step, at_once = max(_BATCH_ENTRIES // max(width, 1), 1), self._map.columns_at_once
+        step, at_once = max(_BATCH_ENTRIES // max(width, 1), 1), self._map._columns_at_once
         for top in range(0, height, at_once):
             if isinstance(self._map, DenseMap):
                 rows = self._map.entries[top : top + at_once]

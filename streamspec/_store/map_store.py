@@ -96,8 +96,8 @@ class _Gram(LinearMap):
             raise UndefinedError("a covariance needs at least two rows")
 
     @property
-    def columns_at_once(self) -> int:
-        return self._rows.columns_at_once
+    def _columns_at_once(self) -> int:
+        return self._rows._columns_at_once
 
     def times(self, vectors: Floats, *, transposed: bool = False) -> Floats:
         images = self._rows.times(vectors)

@@ -15,6 +15,10 @@ def check_connector(kind: type[Connector], location: object) -> None:
     """Check the source at `location`, which must hold updates and give them to each new source.
 
     It must give the same updates under any memory, in chunks that fit it, and replay any range.
+
+    >>> from importlib.metadata import entry_points
+    >>> memory = entry_points(group="streamspec.connectors")["memory"].load()
+    >>> check_connector(memory, [("a", "b", 1), ("b", "c", 2)])
     """
     stranger = "conformance-check://nowhere"
     require(kind().source(stranger, ReadOptions()) is None, f"it must not claim {stranger}")

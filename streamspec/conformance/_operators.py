@@ -36,6 +36,10 @@ def check_operator(
 
     Checks seeding, independence of batching, the merge laws, and the bounds on state and passes.
     By default it asks for each statistic that the operator offers, and for p = 4.
+
+    >>> from importlib.metadata import entry_points
+    >>> exact = entry_points(group="streamspec.operators")["exact"].load()
+    >>> check_operator(exact, ["schatten:4"])
     """
     specimen = _feeds.Specimen(_SIZE)
     texts: Sequence[Written] = stats or [example_of(name) for name in sorted(kind.stats)]

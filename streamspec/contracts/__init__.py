@@ -1,6 +1,6 @@
 """All that a connector or an operator may import from streamspec."""
 
-from streamspec._errors import InputError, StreamspecError
+from streamspec._errors import InputError, StreamspecError, require_extra
 from streamspec._estimate import DeadLetter, Estimate
 from streamspec._view import View
 from streamspec.contracts._batch import Batch, Groups
@@ -85,4 +85,5 @@ __all__ = [
     "kernel",
     "node_ids",
     "prefetch",
+    "require_extra",
 ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec.contracts._names import Names
+from streamspec.contracts._names import Names, texts_of
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,11 @@ class Groups:
     """A column of names for --group-by: update i belongs to the group `names[codes[i]]`.
 
     A name may be listed twice, or go unused.
+
+    >>> import numpy as np
+    >>> groups = Groups(np.int32([1, 0, 1]), ["east", "west"])
+    >>> [groups.names[code] for code in groups.codes]
+    ['west', 'east', 'west']
     """
 
     codes: NDArray[np.int32]
@@ -31,6 +36,12 @@ class Batch:
     `src` and `dst` are uint64 ids made by `node_ids`, except in the tile layouts, where they are
     int32 positions. Weights are finite. `time` is seconds since 1970, NaN for an update without
     one, or None if no update has one.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import node_ids
+    >>> batch = Batch(node_ids([1, 2, 3]), node_ids([2, 3, 1]), np.array([1.0, 0.5, -1.0]))
+    >>> batch[batch.weight > 0].dst.tolist()
+    [2, 3]
     """
 
     src: NDArray[Any]
@@ -38,7 +49,7 @@ class Batch:
     weight: NDArray[np.float64]
     time: NDArray[np.float64] | None = None
     order: NDArray[np.int64] | None = field(default=None, kw_only=True)
-    """Set by the core for an `ordered` source: where in the log each update lies."""
+    """Where in an `ordered` log each update lies. Only the core sets it and reads it."""
     groups: Groups | None = field(default=None, kw_only=True)
     """Set by a source that is given `ReadOptions.group_by`."""
     names: Names | None = field(default=None, kw_only=True, compare=False, repr=False)
@@ -69,6 +80,7 @@ class Batch:
         """The same updates in a bipartite graph, where the top bit of an id marks a target.
 
         A second call changes nothing, so a topic that was published this way reads the same.
+        Only the built-in connectors need this, since the core applies --bipartite to any source.
         """
         side = np.uint64(1 << 63)
         return self.with_ids(self.src & ~side, self.dst | side)
@@ -79,7 +91,7 @@ class Batch:
             old, new = np.concatenate([self.src, self.dst]), np.concatenate([src, dst])
             if (old != new).any():
                 new, first = np.unique(new, return_index=True)
-                names = Names([(new, names.texts_of(old[first]))])
+                names = Names([(new, texts_of(names, old[first]))])
         return replace(self, src=src, dst=dst, names=names)
 
     @staticmethod

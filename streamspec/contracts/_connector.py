@@ -39,7 +39,7 @@ class ReadOptions:
     group_by: str | None = None
     """The field, or the column's number from 1, whose values go into `Batch.groups`."""
     bipartite: bool = False
-    """The user asked for --bipartite. The core keeps the two sides apart, so do not ask."""
+    """Whether the user gave --bipartite. The core keeps the two sides apart by itself."""
     timezone: str | None = None
     """The IANA zone of times that name none. None means UTC."""
     weights: str | None = None
@@ -51,7 +51,7 @@ class ReadOptions:
     view: View | None = None
     """The view that the user asked for, if any."""
     rules: int = 2
-    """The version of the rules that give columns their roles. A resumed job keeps its own."""
+    """The version of the built-in connectors' rules for roles. It is not meant for others."""
     schema: str | None = None
     """A file or a registry's URL, for records that do not carry their schema."""
     upserts: bool = False
@@ -142,7 +142,21 @@ class Chunk:
 
 
 class Source(ABC):
-    """A partitioned log of updates. If it has no offsets of its own, number its updates from 0."""
+    """A partitioned log of updates. If it has no offsets of its own, number its updates from 0.
+
+    >>> import numpy as np
+    >>> import streamspec
+    >>> from streamspec.contracts import Batch, Chunk, node_ids
+    >>> class Ring(Source):
+    ...     def read(self, start, end=None):
+    ...         first, last = start.get(0, 0), 100 if end is None else end.get(0, 0)
+    ...         if len(at := np.arange(first, last)):
+    ...             batch = Batch(node_ids(at), node_ids((at + 1) % 100), np.ones(len(at)))
+    ...             yield Chunk(batch, first, last)
+    >>> (found,) = streamspec.estimate(Ring(), "components")
+    >>> found.value, found.rows
+    (1.0, 100)
+    """
 
     name: str = "source"
     """A short name without secrets. It is the default name of the job."""
@@ -221,7 +235,20 @@ class Source(ABC):
 
 
 class Sink(ABC):
-    """Where estimates go. All calls come from the sink's own thread."""
+    """Where estimates go. All calls come from the sink's own thread.
+
+    >>> import streamspec
+    >>> class Sizes(Sink):
+    ...     def __init__(self):
+    ...         self.seen = []
+    ...     def write(self, estimates):
+    ...         self.seen += [each.rows for each in estimates]
+    >>> edges, sink = [("a", "b"), ("b", "c")], Sizes()
+    >>> for _ in streamspec.run(edges, "components", every=1, until_end=True, to=sink):
+    ...     pass
+    >>> sink.seen
+    [2, 3]
+    """
 
     public_name: str | None = None
     """For a location that is a secret: what messages and checkpoints call the sink instead."""
@@ -258,7 +285,19 @@ class Sink(ABC):
 
 
 class Publisher(ABC):
-    """Appends updates to a log, for `streamspec publish`."""
+    """Appends updates to a log, for `streamspec publish`.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, Description, node_ids
+    >>> class Printer(Publisher):
+    ...     def send(self, batch, description):
+    ...         for update in zip(batch.src, batch.dst, batch.weight):
+    ...             print(*update, flush=True)
+    ...     def close(self):
+    ...         pass
+    >>> Printer().send(Batch(node_ids([1]), node_ids([2]), np.ones(1)), Description())
+    1 2 1.0
+    """
 
     @abstractmethod
     def send(self, batch: Batch, description: Description) -> None:
@@ -270,7 +309,18 @@ class Publisher(ABC):
 
 
 class Subscriber(ABC):
-    """Follows what a sink wrote, from the oldest record on, for `dashboard` and `report`."""
+    """Follows what a sink wrote, from the oldest record on, for `dashboard` and `report`.
+
+    >>> class Queued(Subscriber):
+    ...     def __init__(self, records):
+    ...         self.waiting = records
+    ...     def poll(self):
+    ...         records, self.waiting = self.waiting[:1000], self.waiting[1000:]
+    ...         return records
+    >>> subscriber = Queued([{"job": "calls", "epoch": 0}])
+    >>> subscriber.poll(), subscriber.poll()
+    ([{'job': 'calls', 'epoch': 0}], [])
+    """
 
     @abstractmethod
     def poll(self) -> Sequence[Mapping[str, Any]]:
@@ -289,19 +339,35 @@ class Connector:
 
     Each method returns None for a location that is not this connector's, and raises InputError
     for one that is but cannot be used. The first line of the docstring shows in `plugins`.
+
+    >>> from streamspec.contracts import Sink, WriteOptions
+    >>> class Discard(Sink):
+    ...     def write(self, estimates):
+    ...         pass
+    >>> class Nowhere(Connector):
+    ...     def sink(self, location, options):
+    ...         return Discard() if location.startswith("nowhere://") else None
+    >>> isinstance(Nowhere().sink("nowhere://", WriteOptions()), Discard)
+    True
+    >>> Nowhere().sink("estimates.jsonl", WriteOptions()) is None
+    True
     """
 
     fallback: bool = False
     """Whether to try it last, as for a connector that accepts any path or iterable."""
 
     def source(self, location: object, options: ReadOptions) -> Source | None:
+        """Open a path, a URL or a Python object for reading."""
         return None
 
     def sink(self, location: str, options: WriteOptions) -> Sink | None:
+        """Open what --to or --dead-letters names."""
         return None
 
     def publisher(self, location: str, options: WriteOptions) -> Publisher | None:
+        """Open the log that `streamspec publish` appends to."""
         return None
 
     def subscriber(self, location: str) -> Subscriber | None:
+        """Open a sink's output, for `streamspec dashboard` and `streamspec report`."""
         return None

@@ -11,6 +11,18 @@ class FileFormat(ABC):
     """An entry point in the group `streamspec.formats`, whose name `--input-format` takes.
 
     Each file gets an instance of its own. The first line of the docstring shows in `plugins`.
+
+    >>> import io
+    >>> from streamspec.contracts import ReadOptions
+    >>> class Arrows(FileFormat):
+    ...     @staticmethod
+    ...     def sniff(start):
+    ...         return b" -> " in start
+    ...     def read(self, file, options):
+    ...         while lines := file.readlines(options.memory // 100):
+    ...             yield [tuple(line.decode().strip().split(" -> ")) for line in lines]
+    >>> list(Arrows().read(io.BytesIO(b"a -> b"), ReadOptions()))
+    [[('a', 'b')]]
     """
 
     @staticmethod

@@ -26,6 +26,9 @@ def node_ids(names: Any, spelled: Names | None = None) -> NDArray[np.uint64]:
 
     7, 7.0 and "7" are one node and "007" is another. Raises InputError for a missing name, a
     fraction or any other type. The names that are hashed are added to `spelled`.
+
+    >>> node_ids([7, "7", "ann"]).tolist()
+    [7, 7, 9265845255492201856]
     """
     # The common case skips Arrow, whose conversions import pandas where it is installed.
     if isinstance(names, np.ndarray) and names.dtype.kind in "iu" and names.min(initial=0) >= 0:

@@ -22,7 +22,18 @@ R = TypeVar("R")
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a loop with Numba. It releases the GIL and is cached between runs where it can be."""
+    """Compile a loop with Numba. It releases the GIL and is cached between runs where it can be.
+
+    >>> import numpy as np
+    >>> @kernel
+    ... def loops(src, dst):
+    ...     count = 0
+    ...     for at in range(len(src)):
+    ...         count += src[at] == dst[at]
+    ...     return count
+    >>> loops(np.array([1, 2, 3]), np.array([1, 5, 3]))
+    2
+    """
     compiled = numba.njit(function, nogil=True, error_model="numpy")
     with suppress(RuntimeError, OSError):  # Numba found no writable folder for its cache.
         compiled._cache = _CheckedCache(function)
@@ -30,6 +41,12 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _emit_prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Within a kernel, `prefetch(array, at)` starts loading the element at that flat offset.
+
+    The offset may lie beyond the end. It is here for the built-in operators, and is not meant for
+    other plugins.
+    """
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
         hint = cgutils.get_or_insert_function(
@@ -45,7 +62,6 @@ def _emit_prefetch(_: Any, array: Any, at: Any) -> Any:
 
 
 prefetch: Callable[[Any, int], None] = intrinsic(_emit_prefetch)
-"""Within a kernel, start loading an array's element, by flat offset. It may lie beyond the end."""
 
 
 class _CheckedCache(FunctionCache):  # type: ignore[misc]

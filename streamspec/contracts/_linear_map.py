@@ -10,7 +10,18 @@ _TEMPORARY_BYTES = 1 << 24
 
 
 class LinearMap(ABC):
-    """A real matrix M, by position. Its entries need not be stored anywhere."""
+    """A real matrix M, by position. Its entries need not be stored anywhere.
+
+    >>> import numpy as np
+    >>> class Shift(LinearMap):
+    ...     shape = 3, 3
+    ...     def times(self, vectors, *, transposed=False):
+    ...         return np.roll(vectors, -1 if transposed else 1, axis=0)
+    >>> target = np.zeros((3, 1))
+    >>> Shift().multiply_add(np.array([[1.0], [2.0], [3.0]]), target, 10)
+    >>> target.ravel().tolist()
+    [30.0, 10.0, 20.0]
+    """
 
     shape: tuple[int, int]
     diagonal: NDArray[np.float64] | None = None
@@ -26,12 +37,12 @@ class LinearMap(ABC):
         self, source: NDArray[Any], target: NDArray[Any], factor: float, *, transposed: bool = False
     ) -> None:
         """target += factor · M · source, a few columns at a time so that temporaries stay small."""
-        for first in range(0, source.shape[1], step := self.columns_at_once):
+        for first in range(0, source.shape[1], step := self._columns_at_once):
             part = np.array(source[:, first : first + step], np.float64, order="C")
             product = self.times(part, transposed=transposed)
             product *= factor
             target[:, first : first + step] += product
 
     @property
-    def columns_at_once(self) -> int:
+    def _columns_at_once(self) -> int:
         return max(_TEMPORARY_BYTES // (8 * max(*self.shape, 1)), 4)

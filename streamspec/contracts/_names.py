@@ -19,10 +19,12 @@ class Names:
 
     Give one to `node_ids` for each column of ids, and then to the `Batch`.
 
-    >>> names = Names()
     >>> from streamspec.contracts import node_ids
-    >>> names.texts_of(node_ids(["ann", 7], names)).to_pylist()
-    [b'ann', b'7']
+    >>> names = Names()
+    >>> ids = node_ids(["ann", 7, "ann"], names)
+    >>> known, texts = names.distinct()
+    >>> known.tolist() == [ids[0]], texts.to_pylist()
+    (True, [b'ann'])
     """
 
     def __init__(self, parts: Iterable[tuple[Ids, Any]] = ()) -> None:
@@ -32,6 +34,7 @@ class Names:
 
     @property
     def nbytes(self) -> int:
+        """The memory that the ids and their names take."""
         return sum(ids.nbytes + texts.nbytes for ids, texts in self.parts)
 
     def add(self, ids: Ids, texts: Any) -> None:
@@ -64,13 +67,14 @@ class Names:
             self._distinct = ids, texts
         return self._distinct
 
-    def texts_of(self, ids: Ids) -> Any:
-        """The name of each id, as an Arrow array of `large_binary`."""
-        known, texts = self.distinct()
-        places, found = places_in(known, ids)
-        named, plain = taken(texts, places[found]), _decimal(ids[~found])
-        order = np.where(found, np.cumsum(found), len(named) + np.cumsum(~found)) - 1
-        return taken(pa.concat_arrays([named, plain], _POOL), order)
+
+def texts_of(names: Names, ids: Ids) -> Any:
+    """The name of each id, as an Arrow array of `large_binary`."""
+    known, texts = names.distinct()
+    places, found = places_in(known, ids)
+    named, plain = taken(texts, places[found]), _decimal(ids[~found])
+    order = np.where(found, np.cumsum(found), len(named) + np.cumsum(~found)) - 1
+    return taken(pa.concat_arrays([named, plain], _POOL), order)
 
 
 def places_in(ascending: Ids, ids: Ids) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:

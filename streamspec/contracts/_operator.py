@@ -31,7 +31,27 @@ class Layout(Enum):
 
 
 class Fold(ABC):
-    """What one pass computes, in bounded state. The result must not depend on the batching."""
+    """What one pass computes, in bounded state. The result must not depend on the batching.
+
+    >>> class Total(Fold):
+    ...     total = 0.0
+    ...     def update(self, batch):
+    ...         self.total += float(batch.weight.sum())
+    ...     def merge(self, other):
+    ...         self.total += other.total
+    ...     def result(self):
+    ...         return self.total
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> batch = Batch(node_ids(["a", "b"]), node_ids(["b", "c"]), np.array([3.0, 4.0]))
+    >>> fold = Total()
+    >>> other = fold.spawn()
+    >>> fold.update(batch[:1])
+    >>> other.update(batch[1:])
+    >>> fold.merge(other)
+    >>> fold.result()
+    7.0
+    """
 
     layout: Layout = Layout.UPDATES
     concurrent: bool = False
@@ -226,6 +246,27 @@ class Operator(ABC):
     One instance serves a job's epochs in turn, one call at a time, so it may keep state between
     them. If it raises, its statistics are `failed` for that epoch and a new instance takes over.
     The first line of the docstring shows in `plugins`.
+
+    This one bounds the Frobenius norm with a sketch, in one pass:
+
+    >>> import streamspec
+    >>> from streamspec.contracts import Answer, Cost
+    >>> from streamspec_operators.pieces import AmsSketch
+    >>> class Frobenius(Operator):
+    ...     stats = frozenset({"frobenius"})
+    ...     @classmethod
+    ...     def cost(cls, task):
+    ...         width = AmsSketch.width_for(0.1, task.confidence)
+    ...         return Cost(memory=8 * width, passes=1, seconds=0.1)
+    ...     def run(self, task):
+    ...         width = AmsSketch.width_for(0.1, task.confidence)
+    ...         norm, rounding = yield AmsSketch(width, seed=task.seed)
+    ...         answer = Answer(norm, norm / 1.1**0.5 - rounding, norm / 0.9**0.5 + rounding)
+    ...         return dict.fromkeys(task.stats, answer)
+    >>> edges = [("a", "b", 3), ("b", "c", 4)]
+    >>> (found,) = streamspec.estimate(edges, "frobenius", matrix="raw", method=Frobenius)
+    >>> found.low < 5 < found.high
+    True
     """
 
     stats: ClassVar[frozenset[str]]

@@ -17,6 +17,14 @@ class Product(Fold):
     Both arrays are contiguous, have one row for each vector, and are of one precision, single or
     double. A spool multiplies straight from its tiles, several times as fast as any other fold is
     fed. For eight vectors or more, a fold with a row for each node makes better use of the cache.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch
+    >>> source, target = np.array([[1.0, 10.0]]), np.zeros((1, 2))
+    >>> fold = Product(source, target)  # An operator would yield it.
+    >>> fold.update(Batch(np.int32([0, 1]), np.int32([1, 0]), np.array([2.0, 3.0])))
+    >>> target.tolist()
+    [[20.0, 3.0]]
     """
 
     concurrent = True

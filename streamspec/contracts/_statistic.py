@@ -1,11 +1,8 @@
 """What a statistic provides: its grammar, its preconditions, and how it is computed."""
 
-import inspect
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,9 +13,6 @@ from streamspec.contracts._batch import Batch
 from streamspec.contracts._operator import Answer
 from streamspec.contracts._storage import Storage
 
-_signature: Callable[[type], inspect.Signature] = cache(inspect.signature)
-"""Statistics are parsed in every epoch of every group."""
-
 
 class Statistic:
     """An entry point in the group `streamspec.statistics`, named as --stat names it.
@@ -26,6 +20,15 @@ class Statistic:
     `name:1:2` makes the instance `cls(1.0, 2.0)`, so the constructor's parameters are the grammar.
     It raises ValueError for numbers that it does not take. The operators that list the name in
     `Operator.stats` estimate it. The first line of the docstring shows in `plugins`.
+
+    >>> class Moment(Statistic):
+    ...     usage, example = "moment:K with a whole K", (3,)
+    ...     def __init__(self, k):
+    ...         if not k.is_integer():
+    ...             raise ValueError
+    ...         self.k = int(k)
+    >>> Moment(3.0).k  # As for --stat moment:3.
+    3
     """
 
     usage: ClassVar[str | None] = None
@@ -35,22 +38,24 @@ class Statistic:
     names_nodes: ClassVar[bool] = False
     """Whether its answers have `nodes`. Only then does a job keep the names of the nodes."""
 
-    @classmethod
-    def parse(cls, *numbers: float) -> "Statistic":
-        """The statistic with these numbers. Raises ValueError if they do not fit its grammar."""
-        try:
-            _signature(cls).bind(*numbers)
-        except TypeError as error:
-            raise ValueError(error) from None
-        if any(map(math.isnan, numbers)):
-            raise ValueError("an argument is not a number")
-        return cls(*numbers)
-
 
 class SpectralSum(Statistic, ABC):
     """Σ f(λ) over the eigenvalues of a symmetric view.
 
     Unless a method lists its name, it is estimated by those that offer "function".
+
+    >>> import streamspec
+    >>> class Resolvent(SpectralSum):
+    ...     def __init__(self, z):
+    ...         self.z = z
+    ...     def f(self, x):
+    ...         return 1 / (self.z - x)
+
+    With an entry point, that is `--stat resolvent:3`. Without one, give its function:
+
+    >>> (found,) = streamspec.estimate([("a", "b")], Resolvent(3).f, matrix="adjacency")
+    >>> round(found.value, 9)  # The eigenvalues are -1 and 1.
+    0.75
     """
 
     @abstractmethod
@@ -102,6 +107,17 @@ class DerivedStatistic(Statistic, ABC):
     """A statistic that is computed from the estimates of others, and from the epoch's entries.
 
     One instance serves all epochs of a job in turn.
+
+    >>> import streamspec
+    >>> from streamspec.contracts import Answer, Derivation
+    >>> class Trace(DerivedStatistic):
+    ...     needs = ("density",)
+    ...     def derive(self, given):
+    ...         mean = given.estimates["density"]
+    ...         return Answer(*(mean.rows * each for each in (mean.value, mean.low, mean.high)))
+    >>> (density,) = streamspec.estimate([("a", "b"), ("b", "c")], "density", matrix="laplacian")
+    >>> round(Trace().derive(Derivation(estimates={"density": density}, options={})).value, 9)
+    4.0
     """
 
     needs: ClassVar[tuple[str, ...]]

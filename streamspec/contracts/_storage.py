@@ -13,7 +13,8 @@ class StoredValues(ABC):
     length: int
 
     @abstractmethod
-    def append(self, values: NDArray[Any]) -> None: ...
+    def append(self, values: NDArray[Any]) -> None:
+        """Add values of the array's own dtype at its end."""
 
     @abstractmethod
     def blocks(self, size: int) -> Iterator[NDArray[Any]]:

@@ -1,6 +1,5 @@
 """A Tracker gives what `estimate` gives on the same updates, however they are batched."""
 
-import doctest
 import os
 import pickle
 import threading
@@ -14,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import streamspec
-from streamspec import Tracker, _tracker
+from streamspec import Tracker
 from tests.reference import VIEWS, dense_view, random_updates, spectrum
 
 STATS = ["schatten:3", "heat-trace:1", "density"]
@@ -150,10 +149,6 @@ def test_wrong_calls_are_refused_at_once():
         pickle.dumps(tracker)
     with pytest.raises(streamspec.InputError, match="closed"):
         tracker.update([(0, 1)])
-
-
-def test_the_example_in_its_docstring_runs():
-    assert doctest.testmod(_tracker) == (0, 1)
 
 
 def test_change_keeps_its_history_while_the_shape_grows():

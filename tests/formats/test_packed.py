@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamspec.contracts import Batch, Description, Names, ReadOptions, node_ids
+from streamspec.contracts._names import texts_of
 from streamspec_connectors._decode.records import packed
 
 # Topics outlive releases: these bytes must stay readable for good.
@@ -36,7 +37,7 @@ def test_a_batch_of_format_1_is_read_and_written_unchanged():
 
 
 def spelled(batch):
-    return [batch.names.texts_of(ids).to_pylist() for ids in (batch.src, batch.dst)]
+    return [texts_of(batch.names, ids).to_pylist() for ids in (batch.src, batch.dst)]
 
 
 def test_a_batch_of_format_2_has_names():

@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import quote
 from urllib.request import Request
 
-from streamspec.contracts import InputError
+from streamspec.contracts import InputError, require_extra
 from streamspec_connectors._decode.messages import shown
 from streamspec_connectors._decode.records.parsing import parse_json
 from streamspec_connectors._decode.records.values import Unparsed
@@ -24,9 +24,8 @@ from streamspec_connectors._kafka.web import WebService
 try:
     from streamspec_connectors._decode.records.avro import Parser, avro_parser, parse_framed
 except ImportError:
-    raise InputError(
-        "--schema needs fastavro. Install it: pip install 'streamspec[avro]'"
-    ) from None
+    require_extra("fastavro", "avro", "--schema")
+    raise
 
 PREFIX = "STREAMSPEC_SCHEMA_"
 _LARGEST_SCHEMA = 16 << 20

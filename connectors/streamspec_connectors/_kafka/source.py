@@ -6,7 +6,6 @@ import time
 from collections.abc import Collection, Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
-from importlib.util import find_spec
 from typing import Any
 
 from streamspec.contracts import (
@@ -16,6 +15,7 @@ from streamspec.contracts import (
     InputError,
     ReadOptions,
     Source,
+    require_extra,
 )
 from streamspec_connectors._kafka.decoder import Decoder, chunks_of
 from streamspec_connectors._kafka.fetcher import Fetcher, RequestFetcher
@@ -162,10 +162,7 @@ class KafkaSource(Source):
 def _fetcher(topic: Topic, memory: int) -> Fetcher:
     if topic.url.client != "rdkafka":
         return RequestFetcher(topic, memory)
-    if not find_spec("confluent_kafka"):
-        raise InputError(
-            "client=rdkafka needs confluent-kafka. Install it: pip install 'streamspec[rdkafka]'"
-        )
+    require_extra("confluent_kafka", "rdkafka", "client=rdkafka")
     from streamspec_connectors._kafka.rdkafka import RdkafkaFetcher
 
     return RdkafkaFetcher(topic, memory)

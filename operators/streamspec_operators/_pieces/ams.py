@@ -20,6 +20,13 @@ class AmsSketch(Fold):
     Sizing: 1 / (2ε²) counters of 8 bytes for a relative deviation of ε in the norm.
 
     Alon, Matias and Szegedy 1999, with one counter for each update as in Thorup and Zhang 2004.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> sketch = AmsSketch(AmsSketch.width_for(error=0.1, confidence=0.95))
+    >>> sketch.update(Batch(node_ids([1, 2]), node_ids([2, 3]), np.array([3.0, 4.0])))
+    >>> sketch.result()[0]
+    5.0
     """
 
     def __init__(self, width: int, *, seed: int = 0, purpose: str = "") -> None:

@@ -50,6 +50,18 @@ class CascadedSampler(Fold):
 
     Braverman, Krauthgamer, Krishnan and Sinoff 2020, Algorithm 2, with the precision sampling of
     Andoni, Krauthgamer and Onak 2011.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> ids = node_ids(np.arange(1000))
+    >>> batch = Batch(ids, ids, np.where(ids == 7, 100.0, 1.0))
+    >>> first = CascadedSampler(CascadedSampler.buckets_for(1000, 4, 0.1), power=4)
+    >>> first.update(batch)
+    >>> second = first.result().draw(20, rows=1000, capacity=200)
+    >>> second.update(batch)
+    >>> sample = second.result()
+    >>> sample.probabilities[sample.rows.ids == 7].tolist()  # The heavy row is taken for certain.
+    [1.0]
     """
 
     def __init__(self, buckets: int, *, power: float, seed: int = 0, purpose: str = "") -> None:
@@ -189,6 +201,14 @@ def cascaded_norm(sample: RowSample, power: float) -> tuple[float, float]:
 
     Its p-th power is unbiased. A sample of s rows by the same power gives a relative error of
     about 1 / (p·√s). It serves in place of the estimator of Jayram and Woodruff 2009.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> from streamspec_operators.pieces import RowSampler
+    >>> sampler = RowSampler(10, power=2)
+    >>> sampler.update(Batch(node_ids([1, 2]), node_ids([2, 3]), np.array([3.0, 4.0])))
+    >>> cascaded_norm(sampler.result(), 2)
+    (5.0, 0.0)
     """
     unit = float(sample.rows.norms.max(initial=0))
     if unit == 0:

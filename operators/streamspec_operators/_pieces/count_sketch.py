@@ -61,6 +61,15 @@ class CountSketch(Fold):
     Sizing: 124 bytes for each entry of capacity, and 23 kB.
 
     Charikar, Chen and Farach-Colton 2004, peeled as by Goodrich and Mitzenmacher 2011.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> sketch, ids = CountSketch(capacity=10), node_ids(np.arange(1000))
+    >>> sketch.update(Batch(ids, ids, np.ones(1000)))
+    >>> sketch.update(Batch(ids[2:], ids[2:], -np.ones(998)))
+    >>> found = sketch.result()
+    >>> found.entries.src.tolist(), found.residual
+    ([0, 1], 0.0)
     """
 
     def __init__(self, capacity: int, *, seed: int = 0, purpose: str = "") -> None:
@@ -93,6 +102,7 @@ class CountSketch(Fold):
         return medians
 
     def result(self) -> Recovery:
+        """The entries that can be recovered. The sketch stays as it is."""
         return self._recover(self._cells.copy())
 
     def drain(self) -> Recovery:

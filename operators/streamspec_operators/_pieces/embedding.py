@@ -24,6 +24,14 @@ class SubspaceEmbedding(Fold):
     An update costs `blocks` additions. The state is 8 · blocks · width bytes for each column of A,
     and does not depend on its rows. The result is the column ids, ascending, and a read-only ΦA
     with its columns in that order; or None if more than `max_columns` columns had an update.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> embedding, rows = SubspaceEmbedding(width=100), node_ids(np.arange(10_000))
+    >>> embedding.update(Batch(rows, np.zeros_like(rows), np.full(10_000, 0.01)))
+    >>> _, short = embedding.result()
+    >>> short.shape, round(float(np.linalg.norm(short)), 1)  # The column's norm is 1.
+    ((800, 1), 1.0)
     """
 
     def __init__(

@@ -13,13 +13,24 @@ from streamspec.contracts import kernel
 
 
 def hash_key(seed: int, *purpose: int | str) -> np.uint64:
-    """A key for `hash_ids`. Keys for different seeds or purposes give independent hashes."""
+    """A key for `hash_ids`. Keys for different seeds or purposes give independent hashes.
+
+    >>> bool(hash_key(0, "signs") == hash_key(0, "signs") != hash_key(0, "buckets"))
+    True
+    """
     text = "\0".join(map(str, (seed, *purpose))).encode()
     return np.uint64(int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little"))
 
 
 def hash_ids(key: np.uint64, ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """64 random bits for each id."""
+    """64 random bits for each id.
+
+    >>> import numpy as np
+    >>> from streamspec_operators.pieces import hash_key
+    >>> bits = hash_ids(hash_key(0, "coins"), np.arange(10_000, dtype=np.uint64))
+    >>> round(float((bits % 2).mean()), 1)
+    0.5
+    """
     return _hash_all(np.uint64(key), np.ascontiguousarray(ids, np.uint64))
 
 

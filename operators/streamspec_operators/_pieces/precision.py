@@ -37,6 +37,14 @@ class PrecisionSampler(Fold):
     to `entries` entries. An update costs 400 additions.
 
     Andoni, Krauthgamer and Onak 2011; Jowhari, Sağlam and Tardos 2011.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> sampler, ids = PrecisionSampler(1, entries=3), node_ids([1, 2, 3])
+    >>> sampler.update(Batch(ids, ids, np.array([1.0, 1000.0, 1.0])))
+    >>> entries, probabilities = sampler.result()
+    >>> entries.src.tolist(), probabilities.tolist()
+    ([2], [1.0])
     """
 
     def __init__(

@@ -49,6 +49,14 @@ class RowSampler(Fold):
 
     Duffield, Lund and Thorup 2007; in place of the reservoirs of Braverman, Krauthgamer, Krishnan
     and Sinoff 2020, Algorithm 1.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> sampler, ids = RowSampler(400), node_ids(np.arange(10_000))
+    >>> sampler.update(Batch(ids, ids, np.ones(10_000)))
+    >>> sample = sampler.result()
+    >>> len(sample.rows), bool(8000 < (1 / sample.probabilities).sum() < 12_000)
+    (400, True)
     """
 
     layout = Layout.ROWS

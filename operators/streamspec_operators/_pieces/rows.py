@@ -21,6 +21,12 @@ class Rows:
 
     Row `ids[i]` has the Euclidean norm `norms[i]`. Its entries are `cols` and `values` at
     `starts[i]:starts[i + 1]`.
+
+    >>> import numpy as np
+    >>> from streamspec.contracts import Batch, node_ids
+    >>> rows = Rows.of(Batch(node_ids([1, 1, 2]), node_ids([5, 6, 5]), np.array([3.0, 4.0, 2.0])))
+    >>> rows.ids.tolist(), rows.lengths.tolist(), rows.norms.tolist()
+    ([1, 2], [2, 1], [5.0, 2.0])
     """
 
     ids: Ids
@@ -46,6 +52,7 @@ class Rows:
 
     @staticmethod
     def concatenate(parts: Sequence["Rows"]) -> "Rows":
+        """A copy of the rows of all parts, in order."""
         parts = parts or [Rows.of(Batch.concatenate([]))]
         return Rows(
             np.concatenate([part.ids for part in parts]),

@@ -8,7 +8,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any, BinaryIO
 
-from streamspec.contracts import Batch, FileFormat, InputError, ReadOptions
+from streamspec.contracts import Batch, FileFormat, InputError, ReadOptions, require_extra
 from streamspec_connectors._decode.field_map import refuse_fields
 from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._files.formats.base import StreamFormat
@@ -92,9 +92,5 @@ def library_errors(what: str) -> Iterator[None]:
 
 
 def import_extra(module: str, extra: str, what: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(
-            f"{what} needs {module}. Install it: pip install 'streamspec[{extra}]'"
-        ) from None
+    require_extra(module, extra, what)
+    return import_module(module)

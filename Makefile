@@ -1,15 +1,21 @@
 PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
+OLDEST := .venv/oldest
+# By default, files with few tests would come last, and those of the cluster and the faults are long.
+PYTEST := pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint broker benchmark
+.PHONY: demo test test-oldest lint broker benchmark
 
 demo: .venv/base
 	$(BIN)/streamspec demo --report demo.html
 
-# By default, files with few tests would come last, and those of the cluster and the faults are long.
 test: .venv/test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/$(PYTEST) $(TESTS)
+
+# Its kernels have a cache of their own, since each version of Numba would replace the other's.
+test-oldest: $(OLDEST)/installed
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/$(PYTEST) $(TESTS)
 
 lint: .venv/lint
 	$(BIN)/ruff check .
@@ -33,4 +39,10 @@ $(BIN)/python:
 
 .venv/test .venv/lint .venv/benchmark: .venv/%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@
+
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet uv
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --only-binary :all: --editable '.[test]'
 	@touch $@

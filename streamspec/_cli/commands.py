@@ -7,11 +7,11 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from importlib import metadata
 from typing import Annotated
 
 import typer
 
+from streamspec import __version__
 from streamspec._cli import monitoring
 from streamspec._cli import parameters as p
 from streamspec._cli.console import exit_on_sigterm, leaving_if_output_is_stuck, progress_line, say
@@ -28,7 +28,7 @@ app = typer.Typer(
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"streamspec {metadata.version('streamspec')}")
+        print(f"streamspec {__version__}")
         raise typer.Exit
 
 

@@ -2,10 +2,10 @@
 
 import logging
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from dataclasses import replace
 from functools import cache
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoints, entry_points
 from typing import Any, TypeVar
 
 from streamspec._bipartite import BipartiteSource
@@ -30,19 +30,19 @@ T = TypeVar("T")
 log = logging.getLogger("streamspec")
 
 
-def connectors() -> dict[str, type[Connector]]:
+def connectors() -> MutableMapping[str, type[Connector]]:
     return _load("streamspec.connectors", Connector)
 
 
-def operators() -> dict[str, type[Operator]]:
+def operators() -> MutableMapping[str, type[Operator]]:
     return _load("streamspec.operators", Operator)
 
 
-def formats() -> dict[str, type[FileFormat]]:
+def formats() -> MutableMapping[str, type[FileFormat]]:
     return _load("streamspec.formats", FileFormat)
 
 
-def statistics() -> dict[str, type[Statistic]]:
+def statistics() -> MutableMapping[str, type[Statistic]]:
     return _load("streamspec.statistics", Statistic)
 
 
@@ -122,15 +122,52 @@ def _first_claim(ask: Callable[[Connector], T | None], complaint: str) -> T:
 
 
 @cache
-def _load(group: str, contract: type) -> dict[str, Any]:
-    found = {}
-    for entry in sorted(entry_points(group=group), key=lambda entry: entry.name):
-        try:
-            plugin = entry.load()
-            if not issubclass(plugin, contract):
-                raise TypeError(f"it is not a subclass of {contract.__name__}")
-        except Exception as error:  # One broken plugin must not disable the others.
-            log.warning("The plugin %s (%s) was left out: %s", entry.name, entry.value, error)
-        else:
-            found[entry.name] = plugin
-    return found
+def _load(group: str, contract: type) -> MutableMapping[str, Any]:
+    return _Plugins(_installed().select(group=group), contract)
+
+
+@cache
+def _installed() -> Any:
+    """Each call of `entry_points` reads the metadata of every installed package."""
+    return entry_points()
+
+
+class _Plugins(MutableMapping[str, Any]):
+    """Plugins by name. Each is imported when it is looked up, and all are when they are listed."""
+
+    def __init__(self, entries: EntryPoints, contract: type) -> None:
+        self._entries, self._contract = entries, contract
+        self._loaded: dict[str, Any] = {}
+        """None stands for a name without a working plugin."""
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._loaded:
+            self._loaded[name] = self._import(name)
+        if (plugin := self._loaded[name]) is None:
+            raise KeyError(name)
+        return plugin
+
+    def __setitem__(self, name: str, plugin: Any) -> None:
+        self._loaded[name] = plugin
+
+    def __delitem__(self, name: str) -> None:
+        self._loaded[name] = None
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in sorted({*self._entries.names, *self._loaded}) if name in self)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def _import(self, name: str) -> Any:
+        found = None
+        for entry in self._entries.select(name=name):
+            try:
+                plugin = entry.load()
+                if not issubclass(plugin, self._contract):
+                    raise TypeError(f"it is not a subclass of {self._contract.__name__}")
+            except Exception as error:  # One broken plugin must not disable the others.
+                log.warning("The plugin %s (%s) was left out: %s", name, entry.value, error)
+            else:
+                found = plugin
+        return found

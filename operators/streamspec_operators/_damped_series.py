@@ -7,7 +7,6 @@ Arrays over the grid run from x = 1 down to x = -1.
 import math
 
 import numpy as np
-import scipy  # Its subpackages load on first use, which few jobs come to.
 
 from streamspec_operators._spectrum import Floats
 
@@ -28,8 +27,9 @@ def inner_edges(cells: int) -> Floats:
 
 def mass_above(damped: Floats, cells: int) -> Floats:
     """At each inner edge, from damped moments of degree 0, 1, ... along the last axis."""
-    terms = damped[..., 1:] / np.arange(1, damped.shape[-1])
-    masses: Floats = (inner_edges(cells) + scipy.fft.dst(terms, 1, cells - 1)) / math.pi
+    terms = damped[..., :cells] / np.arange(min(damped.shape[-1], cells)).clip(min=1)
+    sines = -np.fft.rfft(terms, 2 * cells).imag[..., 1:-1]
+    masses: Floats = (inner_edges(cells) + 2 * sines) / math.pi
     return masses
 
 

@@ -15,14 +15,28 @@ from streamspec_operators._spectrum import Floats
 RISK_SPENT = 0.6
 # Fewer draws than this cannot show a heavy tail, such as χ²₁ from one dominant eigenvalue.
 _ENOUGH_TO_SEE_SKEW = 32
+# Student's quantile over the normal's z, in powers of 1 / freedom. Each is a polynomial in z².
+_FISHER_SERIES = [
+    (1, [1]),
+    (4, [1, 1]),
+    (96, [5, 16, 3]),
+    (384, [3, 19, 17, -15]),
+    (92160, [79, 776, 1482, -1920, -945]),
+    (368640, [27, 339, 930, -1782, -765, 17955]),
+]
 
 
 def sampling_quantile(confidence: float, draws: float = math.inf) -> float:
     """Student's two-sided quantile for a mean of so many draws. The default gives the normal's."""
     level = 1 - RISK_SPENT * (1 - confidence) / 2
-    if draws == math.inf and level < 1:  # Planning asks for this, and must not load SciPy.
-        return NormalDist().inv_cdf(level)
-    return float(scipy.special.stdtrit(draws - 1, level))
+    normal = NormalDist().inv_cdf(level) if level < 1 else math.inf
+    if draws - 1 <= 3 * max(normal, 2) ** 2:
+        return float(scipy.special.stdtrit(draws - 1, level))
+    # Here Fisher's series is good to six digits, and spares a short job the import of SciPy.
+    return normal * math.fsum(
+        np.polyval(coefficients, normal**2) / divisor / (draws - 1) ** power
+        for power, (divisor, coefficients) in enumerate(_FISHER_SERIES)
+    )
 
 
 def skewed_margins(

@@ -15,6 +15,7 @@ from typer.main import get_command
 
 from streamspec._cli.commands import app
 from streamspec._cli.console import MessageHandler, exit_on_sigterm, say
+from streamspec._cli.validation import convert_only_where_needed
 from streamspec._errors import InputError, StreamspecError
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
@@ -29,6 +30,8 @@ def main() -> None:
     atexit.register(gc.freeze)  # Collecting garbage at exit would take a tenth of a short run.
     try:
         command: Any = get_command(app)
+        for each in command, *filter(None, map(command.commands.get, sys.argv[1:2])):
+            convert_only_where_needed(each)
         command.invoke = partial(_invoke, command.invoke)
         command()
     except StreamspecError as error:

@@ -71,7 +71,7 @@ def choose_methods(method: Method) -> MethodChoice:
     if not isinstance(method, str):
         raise InputError(f"method= takes a name or a subclass of Operator, not {method!r}.")
     if method == "auto":
-        return MethodChoice(installed)
+        return MethodChoice(dict(installed))
     name, colon, variant = method.partition(":")
     if name not in installed:
         raise InputError(f"There is no method {name!r}. Choose auto, {', '.join(installed)}.")

@@ -6,7 +6,9 @@ import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property, update_wrapper
 from importlib import import_module
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
@@ -34,10 +36,45 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     >>> loops(np.array([1, 2, 3]), np.array([1, 5, 3]))
     2
     """
-    compiled = numba.njit(function, nogil=True, error_model="numpy")
-    with suppress(RuntimeError, OSError):  # Numba found no writable folder for its cache.
-        compiled._cache = _CheckedCache(function)
-    return cast(Callable[P, R], compiled)
+    return cast(Callable[P, R], _Kernel(function))
+
+
+class _Kernel:
+    """Stands for Numba's dispatcher, which is made on first use: a job needs few of the kernels."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self._function, self._source = function, _source_version(function)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._dispatcher(*arguments, **keywords)
+
+    def __get__(self, owner: object, kind: type | None = None) -> Any:
+        return self._dispatcher.__get__(owner, kind)
+
+    def __getattr__(self, name: str) -> Any:
+        """Among these is `_numba_type_`, by which one kernel can call another."""
+        return getattr(self._dispatcher, name)
+
+    def __reduce__(self) -> Any:
+        return self._dispatcher.__reduce__()
+
+    @cached_property
+    def _dispatcher(self) -> Any:
+        compiled = numba.njit(self._function, nogil=True, error_model="numpy")
+        with suppress(RuntimeError, OSError):  # Numba found no writable folder for its cache.
+            cache = _CheckedCache(self._function)
+            # After an upgrade under a running job, the cache belongs to other code than this.
+            if _source_version(self._function) == self._source:
+                compiled._cache = cache
+        return compiled
+
+
+def _source_version(function: Callable[..., Any]) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = Path(function.__code__.co_filename).stat()
+        return status.st_mtime_ns, status.st_size
+    return None
 
 
 def _emit_prefetch(_: Any, array: Any, at: Any) -> Any:

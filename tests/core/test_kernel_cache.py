@@ -75,3 +75,10 @@ def test_a_failed_write_leaves_no_code_under_another_signature(load, tmp_path, m
         patch.setattr(IndexDataCacheFile, "_save_data", full_disk)
         assert load()(0.5) == 1.5
     assert load()(0.5) == 1.5
+
+
+def test_a_kernel_first_used_after_an_upgrade_stays_out_of_the_new_cache(load, tmp_path):
+    old = load()
+    (tmp_path / "loops.py").write_text(SOURCE.replace("3 *", "30 *"))
+    assert old(2) == 6
+    assert load()(2) == 60

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy import stats
 
-from streamspec_operators._sample import Sample
+from streamspec_operators._sample import RISK_SPENT, Sample, sampling_quantile
 from tests.reference import misses_allowed
 
 TRIALS = 4000
@@ -16,3 +17,11 @@ def test_margins_cover_the_mean_of_skewed_draws(freedom, count):
     np.testing.assert_allclose(sample.mean, draws.mean(axis=0))
     missed = (freedom < sample.mean - below) | (freedom > sample.mean + above)
     assert missed.sum() <= misses_allowed(TRIALS)
+
+
+@pytest.mark.parametrize("confidence", [0.01, 0.5, 0.9, 0.95, 0.99, 0.999999])
+def test_the_quantile_is_students(confidence):
+    level = 1 - RISK_SPENT * (1 - confidence) / 2
+    for draws in (*range(2, 130), 10**6, np.inf):
+        expected = stats.t.ppf(level, draws - 1)
+        assert sampling_quantile(confidence, draws) == pytest.approx(expected, rel=2e-6)

@@ -1,63 +1,56 @@
-"""The examples in the README and the docs run."""
+"""The examples in the README and the docs run, and their links lead somewhere."""
 
 import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from tests.command import records, run
-from tests.kafka.clients import consume
+from tests.pages import ROOT, assert_shows, examples, run_example
 
-ROOT = Path(__file__).parents[1]
-
-
-def examples(page):
-    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
-def run_readme(folder, broker=None):
-    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    for language, code in examples("README.md"):
-        if code.startswith("make ") or ("kafka://" in code and broker is None):
-            continue
-        code = code.replace("127.0.0.1:9092", broker.address) if broker else code
-        command = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}[language]
-        subprocess.run([*command, code], cwd=folder, env=environment, check=True)
+def links(page):
+    """Each link within the repository, as its file and its anchor."""
+    found = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    return [((page.parent / path).resolve() if path else page, anchor) for path, anchor in found]
 
 
-def test_the_readme_runs_without_a_broker(tmp_path):
-    run_readme(tmp_path)
+def test_the_readme_shows_the_alerts_that_the_demo_prints():
+    demo = examples("README.md")[0]
+    assert "host-1337" in demo.output
+    assert_shows(demo, run("demo").stdout)
+
+
+def test_the_readme_runs(tmp_path):
+    for example in examples("README.md")[1:]:
+        run_example(example, tmp_path)
     assert [r["nnz"] for r in records((tmp_path / "estimates.jsonl").read_text())] == [4, 6, 4]
 
 
-def test_the_example_of_a_function_runs():
-    exec(dict(examples("docs/statistics.md"))["python"])
+@pytest.mark.parametrize("page", ["groups", "input", "sparsify", "statistics"])
+def test_the_first_example_of_a_page_runs(page, tmp_path):
+    run_example(examples(f"docs/{page}.md")[0], tmp_path)
 
 
-def test_the_example_of_rows_runs():
-    exec(dict(examples("docs/rows.md"))["python"])
-
-
-def test_the_readme_runs_with_a_broker(tmp_path, broker):
-    run_readme(tmp_path, broker)
-    assert len(consume(f"kafka://{broker.address}/spectrum")) == 3 * 3
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_and_make_targets_exist(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists()
-    for target in re.findall(r"(?:^|`)make (\w+)", page.read_text(), re.MULTILINE):
+    for target, _ in links(page):
+        assert target.exists()
+    for target in re.findall(r"(?:^|`)make ([\w-]+)", page.read_text(), re.MULTILINE):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
 
 
+def test_the_index_lists_every_page():
+    index = ROOT / "docs" / "README.md"
+    assert {target for target, _ in links(index)} | {index} == set(ROOT.glob("docs/*.md"))
+
+
 def test_the_plugin_example_installs_as_a_package_of_its_own_and_conforms(tmp_path):
-    (_, project), (_, statistic), (_, operator), (_, check) = examples("docs/plugins.md")
+    project, statistic, operator, check = (each.code for each in examples("docs/plugins.md"))
     (tmp_path / "my_plugin.py").write_text(statistic + operator)
     (tmp_path / "pyproject.toml").write_text(f'{project}broken = "no:Thing"')
     site = tmp_path / "site"

@@ -19,7 +19,6 @@ from benchmarks.walk_experiments import table
 from streamspec._plugins import operators
 from streamspec.contracts import RowSums
 from streamspec_operators._chebyshev.chains import Chains, RowNorms
-from streamspec_operators._chebyshev.density import chebyshev_rows
 from streamspec_operators._chebyshev.matching import match_moments
 from streamspec_operators._chebyshev.sampled import MARGIN
 from streamspec_operators._damped_series import grid_points, kernel_polynomial
@@ -73,7 +72,7 @@ def by_passes(case):
             mean = density.observe(quadrature).rows.mean(axis=0)
             answer, _ = density.answer(mean, 0 * mean, 0 * mean)
             errors["lanczos"].append(case.error(answer.points, answer.masses))
-            moments = chebyshev_rows(quadrature, 0, 1, 2 * passes).mean(axis=0)
+            moments = quadrature.chebyshev_moments(0, 1, 2 * passes).mean(axis=0)
             for name, error in fit_errors(case, moments):
                 errors[name].append(error)
     return {name: np.reshape(found, (-1, TRIALS)) for name, found in errors.items()}

@@ -53,6 +53,31 @@ def favard(degree: int) -> Floats:
     return np.append(1.0, angles / np.tan(angles))
 
 
+def lost_by_favard(degree: int, second_moment: float) -> float:
+    """A bound on W₁ between a measure and its series under Favard's damping.
+
+    With R the series' error on a step, a point cos θ loses ∫|R(φ) sin(θ + φ)| dφ.
+    That is far less near the ends, where a graph with hubs has most of its Laplacian's spectrum.
+    """
+    most, cells = math.pi / (2 * degree + 2), 1 << (32 * degree).bit_length()
+    error = np.abs(1 - mass_above(favard(degree), cells)) / 2
+    at_an_end = 2.1 * float(error @ np.sin(inner_edges(cells))) * math.pi / cells
+    mean_sine = math.sqrt(max(1 - second_moment, 0) / 2)
+    return min(most, most * mean_sine + at_an_end)
+
+
+def distance_by_moments(moments: Floats, points: Floats, masses: Floats) -> float:
+    """A bound on W₁ between masses at points and any measure on [-1, 1] with these moments."""
+    degree = len(moments) - 1
+    cells = 8 * grid_size(degree)
+    angles = np.arccos(points.clip(-1, 1))
+    cell = np.minimum((angles * (cells / math.pi)).astype(int), cells - 1)
+    to_grid = float(masses @ np.abs(points - grid_points(cells)[cell]))
+    above = mass_above(moments * favard(degree), cells)
+    to_series = distance_from(above, np.bincount(cell, masses, cells).astype(float))
+    return to_grid + to_series + lost_by_favard(degree, moments[2])
+
+
 def kernel_polynomial(moments: Floats) -> Floats:
     """Masses on the grid. Only noisy products leave negative ones, and those are cut off."""
     degree = len(moments) - 1

@@ -5,13 +5,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from numpy.polynomial.chebyshev import chebvander
+from scipy.stats import binom, wasserstein_distance
 
 import streamspec
 from benchmarks import calibration_large as large
+from streamspec_operators._damped_series import distance_by_moments
 from streamspec_operators._krylov import local
 from streamspec_operators._krylov.quadrature import Quadrature
 from streamspec_operators._lanczos import operator
-from streamspec_operators._lanczos.margins import _spread, margin_of_mean
+from streamspec_operators._lanczos.margins import _spread, margin_of_distance, margin_of_mean
 from streamspec_operators._lanczos.operand import LowTraces
 from streamspec_operators._statistics.change.profile import GRAIN, Profile
 from tests.reference import ScriptedSource, assert_same_answers, holds
@@ -58,6 +61,33 @@ def test_the_margin_of_a_sum_holds_where_the_probe_misses_eigenvalues(pairs):
     margins = [margin_of_mean(np.sqrt(mass * (1 - mass)), 1, size, risk) for mass in shown]
     assert np.mean(np.abs(shown - pairs / size) > margins) <= risk
     assert max(margins) < 12 * np.sqrt(pairs) / size + 100 / size
+
+
+@pytest.mark.parametrize("risk", [0.3, 0.05, 0.001])
+@pytest.mark.parametrize("pairs", [1, 5, 100, 5000])
+def test_the_margin_of_a_distance_holds_on_two_spikes(pairs, risk):
+    """The blocks are as above, and the probability of a miss is summed exactly."""
+    size, twice = 10_000, np.arange(pairs + 1)
+    shown = 2 * twice / size
+    margins = [margin_of_distance(np.sqrt(mass * (1 - mass)), 1, size, risk) for mass in shown]
+    assert binom.pmf(twice, pairs, 0.5) @ (np.abs(shown - pairs / size) > margins) <= risk
+
+
+@pytest.mark.parametrize("steps", [2, 12, 40])
+def test_moments_bound_the_distance_to_any_measure_that_has_them(steps):
+    random, even = np.random.default_rng(0), np.cos(np.pi * (np.arange(4000) + 0.5) / 4000)
+    for count in 1, 2, 5, 200:
+        atoms, masses = random.uniform(-1, 1, count), random.dirichlet(np.ones(count))
+        atoms[0] = random.choice([atoms[0], 1.0])
+        moments = masses @ chebvander(atoms, 2 * steps)
+        for points in atoms, (atoms + 0.01).clip(max=1), even:
+            own = masses if len(points) == count else np.full(len(points), 1 / len(points))
+            true = wasserstein_distance(atoms, points, masses, own)
+            assert true <= distance_by_moments(moments, points, own)
+    # A Gauss rule has the moments of the measure that it is made for, and nearly meets the bound.
+    gauss = np.cos(np.pi * (np.arange(steps + 1) + 0.5) / (steps + 1))
+    bound = distance_by_moments(np.eye(2 * steps + 1)[0], even, np.full(4000, 1 / 4000))
+    assert 0.4 * bound <= wasserstein_distance(gauss, even) <= bound
 
 
 def test_the_range_of_a_small_power_reaches_down_to_its_cusp():

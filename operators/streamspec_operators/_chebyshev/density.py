@@ -24,6 +24,7 @@ from streamspec_operators._damped_series import (
     favard,
     grid_points,
     inner_edges,
+    lost_by_favard,
     mass_above,
 )
 from streamspec_operators._krylov.quadrature import Quadrature
@@ -89,7 +90,7 @@ def of_eigenvalues(quadrature: Quadrature, degree: int, *, basis: bool) -> Cheby
     """`degree` is at most twice the steps, unless the measure is exhausted."""
     centre, half = (quadrature.high + quadrature.low) / 2, (quadrature.high - quadrature.low) / 2
     return ChebyshevMoments(
-        rows=chebyshev_rows(quadrature, centre, half, degree),
+        rows=quadrature.chebyshev_moments(centre, half, degree),
         basis=basis,
         to_spectrum=lambda x: centre + half * x,
         lipschitz=half,
@@ -109,7 +110,7 @@ def of_singular_values(quadrature: Quadrature, degree: int, *, basis: bool) -> C
         rows, to_spectrum = squares.rows, lambda x: np.sqrt(squares.to_spectrum(x))
         lipschitz, node_error = slope * squares.lipschitz, slope * squares.node_error
     else:
-        rows, to_spectrum = chebyshev_rows(quadrature, 0, top, degree), lambda x: top * np.abs(x)
+        rows, to_spectrum = quadrature.chebyshev_moments(0, top, degree), lambda x: top * np.abs(x)
         lipschitz, node_error = top, quadrature.node_error
     ends = inner_bounds.min(), inner_bounds.max()
     return ChebyshevMoments(
@@ -122,23 +123,11 @@ def of_singular_values(quadrature: Quadrature, degree: int, *, basis: bool) -> C
     )
 
 
-def chebyshev_rows(quadrature: Quadrature, centre: float, half: float, degree: int) -> Floats:
-    """Each probe's moments of (A - centre) / half."""
-    rule = quadrature.middle
-    x = np.clip((rule.nodes - centre) / half, -1, 1)
-    rows = np.empty((len(x), degree + 1))
-    current, following = rule.weights, rule.weights * x
-    for k in range(degree + 1):
-        rows[:, k] = current.sum(axis=1)
-        current, following = following, 2 * x * following - current
-    return rows
-
-
 def fitted(moments: ChebyshevMoments, fit: Fit, task: Task) -> FittedDensity:
     mean = moments.rows.mean(axis=0)
     masses = fit(mean)
     sampling, least_second = _sampling(moments, task.confidence)
-    distance = _from_series(masses, mean) + _lost_by_series(len(mean) - 1, least_second)
+    distance = _from_series(masses, mean) + lost_by_favard(len(mean) - 1, least_second)
     points = moments.to_spectrum(grid_points(len(masses)))
     points, masses, merging = _merged(points, masses, task)
 
@@ -185,18 +174,6 @@ def _sampling(moments: ChebyshevMoments, confidence: float) -> tuple[float, floa
         margins = np.hypot(margins, math.sqrt(len(rows) / 2) * margins_of(moments.contrasts))
     area = margins[:-1] @ np.sin(inner_edges(cells)) * math.pi / cells
     return float(area), float(rows[:, 2].mean() - 2 * margins[-1])
-
-
-def _lost_by_series(degree: int, second_moment: float) -> float:
-    """W₁(Uμ, μ). With R the series' error on a step, a point cos θ loses ∫|R(φ) sin(θ + φ)| dφ.
-
-    That is far less near the ends, where a graph with hubs has most of its Laplacian's spectrum.
-    """
-    most, cells = math.pi / (2 * degree + 2), 1 << (32 * degree).bit_length()
-    error = np.abs(1 - mass_above(favard(degree), cells)) / 2
-    at_an_end = 2.1 * float(error @ np.sin(inner_edges(cells))) * math.pi / cells
-    mean_sine = math.sqrt(max(1 - second_moment, 0) / 2)
-    return min(most, most * mean_sine + at_an_end)
 
 
 def _merged(points: Floats, masses: Floats, task: Task) -> tuple[Floats, Floats, float]:

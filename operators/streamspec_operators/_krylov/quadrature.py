@@ -85,6 +85,17 @@ class Quadrature:
         """
         return _christoffel(self._alpha, self._beta, points)
 
+    def chebyshev_moments(self, centre: float, half: float, degree: int) -> Floats:
+        """Each probe's moments of (A - centre) / half. They are exact through degree 2m."""
+        rule = self.middle
+        x = np.clip((rule.nodes - centre) / half, -1, 1)
+        rows = np.empty((len(x), degree + 1))
+        current, following = rule.weights, rule.weights * x
+        for k in range(degree + 1):
+            rows[:, k] = current.sum(axis=1)
+            current, following = following, 2 * x * following - current
+        return rows
+
     def radau_at(self, x: float) -> QuadratureRule:
         """The rule with a node at x; for a probe that would need another very far out, any rule."""
         return self._extended(self._corner_for(x))

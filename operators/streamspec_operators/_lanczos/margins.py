@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import Chebyshev
 
 from streamspec.contracts import Answer, Matrix, Task
+from streamspec_operators._damped_series import distance_by_moments
 from streamspec_operators._krylov.quadrature import Quadrature
 from streamspec_operators._lanczos.density import DensityEstimator, stieltjes_band
 from streamspec_operators._lanczos.estimator import Estimator, Function
@@ -173,11 +174,17 @@ def _mean_eigenvalue(matrix: Matrix, unit: float) -> float | None:
 class DensityMargin(Margin):
     """Publishes the middle of the band that holds the probes' distribution function.
 
-    No estimate has a lower worst case than that one, whose error is half the band's area.
+    Half the band's area bounds its error. But no measure follows an edge of the band all along, so
+    where the spectrum fills its known range, a Chebyshev series proves about half of that.
     """
 
     first_steps = 12
     _estimator: DensityEstimator
+
+    def __init__(self, estimator: Estimator, matrix: Matrix, task: Task) -> None:
+        super().__init__(estimator, matrix, task)
+        # Single eigenvalues show only after the steps that the band takes.
+        self._by_series = matrix.symmetric and not any(s.resolves_eigenvalues for s in task.stats)
 
     @classmethod
     def plan(cls, task: Task) -> tuple[int, int]:
@@ -208,39 +215,55 @@ class DensityMargin(Margin):
         cells = np.searchsorted((grid[1:] + grid[:-1]) / 2, steps)
         masses = np.bincount(cells, heights).astype(float)
         points = np.bincount(cells, heights * steps) / np.maximum(masses, 1e-300)
-        fixed = heights @ np.abs(steps - points[cells]) + 2 * node_error
+        used, merging = masses > 1e-14, heights @ np.abs(steps - points[cells])
+        distance = truncation + merging
+        if self._by_series and high > low:
+            distance = min(distance, _distance_by_series(quadrature, points[used], masses[used]))
 
-        factor = distance_factor(estimator.size * len(band.nodes), self._risk)
+        draws = estimator.size * len(band.nodes)
         sampling, hoped = (
-            margin_of_distance(gaps @ np.sqrt((below * (1 - below)).clip(0)), high - low, factor)
+            margin_of_distance(shown, high - low, draws, self._risk)
             for below in (np.clip(0.5, least, most), middle)
+            for shown in [gaps @ np.sqrt((below * (1 - below)).clip(0))]
         )
-        used, total = masses > 1e-14, truncation + fixed + sampling
+        total = distance + 2 * node_error + sampling
         answer, bound = estimator.padded(points[used], masses[used], total)
         scale = estimator.scale_of(answer, estimator.width_of(gauss))
         allowed = self._tolerance * scale * (total / bound if bound else 1)
-        left = fixed + hoped
+        left = merging + 2 * node_error + hoped
         # What steps can remove falls as 1 / steps, or faster while the ends are being found.
         growth = (total - left) / (allowed - left) if allowed > left else math.inf
         next_steps = quadrature.steps * (growth if growth < 1.25 else min(0.95 * growth, 3))
         return BoundedAnswer(answer, total / allowed, left / allowed, next_steps)
 
 
+def _distance_by_series(quadrature: Quadrature, points: Floats, masses: Floats) -> float:
+    """A bound on W₁ between these masses and the mean of the probes' measures."""
+    centre, half = (quadrature.high + quadrature.low) / 2, (quadrature.high - quadrature.low) / 2
+    moments = quadrature.chebyshev_moments(centre, half, 2 * quadrature.steps).mean(axis=0)
+    return half * distance_by_moments(moments, (points - centre) / half, masses)
+
+
 def distance_factor(draws: int, risk: float) -> float:
-    """The Wasserstein distance exceeds this times ∫ √(F (1 - F)) with probability at most `risk`.
+    """W₁ exceeds this times ∫ √(F (1 - F)) + √(2 / draws) with probability at most `risk`.
 
-    The probes' mass below a point has variance at most 2 F (1 - F) / `draws`, with F the true
-    share. Its p-th moment has a root of at most p - 1 standard deviations (Bonami 1970).
-    Minkowski's inequality carries that to the integral, and Markov's gives the tail.
+    The probes' count below a point errs by zᵀBz, with ‖B‖₂ <= 1 and a variance v of at most
+    2 F (1 - F) · `draws`, where F is the true share. Its p-th moment has a root of at most
+    (p - 1) √v (Bonami 1970). In the fourth, only pairs of edges and 4-cycles are left, so that is
+    at most 3 v² + 48 tr B⁴ <= 3 (√v + 2)⁴. Minkowski's inequality carries a moment to the integral,
+    and Markov's gives the tail.
     """
-    return math.sqrt(2 / draws) * min((p - 1) * math.pow(risk, -1 / p) for p in range(2, 32))
+    by_bonami = min((p - 1) * math.pow(risk, -1 / p) for p in range(2, 32))
+    return math.sqrt(2 / draws) * min(by_bonami, math.pow(3 / risk, 1 / 4))
 
 
-def margin_of_distance(shown: float, width: float, factor: float) -> float:
+def margin_of_distance(shown: float, width: float, draws: int, risk: float) -> float:
     """`shown` bounds ∫ √(F (1 - F)) for the probes' own F, over an axis of this width.
 
     The true integral exceeds that by at most ∫ √|ΔF| <= √(width · distance), which leaves a
     quadratic inequality for the distance.
     """
+    factor, extra = distance_factor(draws, risk), width * math.sqrt(2 / draws)
     half = factor * math.sqrt(width) / 2
-    return min((half + math.sqrt(half * half + factor * shown)) ** 2, factor * width / 2)
+    solved = (half + math.sqrt(half * half + factor * (shown + extra))) ** 2
+    return min(solved, factor * (width / 2 + extra))

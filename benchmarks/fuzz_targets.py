@@ -25,8 +25,12 @@ from streamspec._monitor.metrics import Metrics
 from streamspec._monitor.runs import FeedHistory
 from streamspec.contracts import Batch, Description, InputError, Names, ReadOptions, View, node_ids
 from streamspec_connectors._decode.limits import LATEST_TIME
+from streamspec_connectors._decode.numbers import parse_numbers
 from streamspec_connectors._decode.records.avro import avro_parser, parse_framed
+from streamspec_connectors._decode.records.decoder import RecordDecoder
 from streamspec_connectors._decode.records.packed import encode_packed
+from streamspec_connectors._decode.records.parsing import decode_objects, decode_one_by_one
+from streamspec_connectors._decode.text.splitter import split_numbers, split_text
 from streamspec_connectors._files import FileConnector
 from streamspec_connectors._files.formats import array_files
 from streamspec_connectors._files.subscriber import parse_object
@@ -156,6 +160,23 @@ def check_vectors(data: bytes, folder: Path) -> None:
         assert vectors.shape[1] == decoded.description.width
         places = [*decoded.records, *decoded.filtered, *(index for index, _ in decoded.faults)]
         assert sorted(places) == list(range(len(records)))
+
+
+def check_number_lines(data: bytes, folder: Path) -> None:
+    """Whatever the short loop for numbers takes, the general readers read to the same bits."""
+    text = data + b"\n"
+    for separator in b" \t,;":
+        if fast := split_numbers(text, separator):
+            slow = split_text(text, separator)
+            for name in "firsts", "counts", "flaws", "numbers":
+                assert np.array_equal(getattr(fast, name), getattr(slow, name))
+            floats = parse_numbers(slow.texts(np.arange(len(slow.numbers))))
+            assert fast.floats(np.arange(fast.counts[0]), None).tobytes() == floats.tobytes()
+    lines = data.split(b"\n")[:4] * 64
+    if together := decode_objects(b"\n".join(lines), RecordDecoder(ReadOptions())):
+        apart = decode_one_by_one(lines, RecordDecoder(ReadOptions()))
+        assert not apart.faults
+        assert _same(together.batch, apart.batch)
 
 
 def check_avro(data: bytes, folder: Path) -> None:
@@ -384,6 +405,14 @@ def _vectors() -> list[bytes]:
     return seeds + [each.join(map(msgpack.packb, shape)) for shape in shapes for each in joiners]
 
 
+def _number_lines() -> list[bytes]:
+    numbers = b"0 7 12345678 9007199254740993 -0 -2.5 0.000123456789 1e22 9007199254740992E-22"
+    objects = b'{"src":1,"dst":20,"weight":%b}', b'{"t": %b, "i": 1234567890123456789, "j": 0}'
+    forms = b"1 23 %b", b"%b,1234567890123456789", b"%b\t4", b"%b;0;1.5e+3", *objects
+    pairs = list(pairwise(numbers.split()))
+    return [form % one + b"\n" + form % other for form in forms for one, other in pairs]
+
+
 def _exports() -> list[bytes]:
     texts = (source for source, _, _ in READ_RIGHTLY.values() if isinstance(source, str))
     return [text.encode() for text in texts]
@@ -415,6 +444,7 @@ def _matlab_files() -> list[bytes]:
 TARGETS = {
     "exports": (check_file, _exports),
     "selection": (partial(check_file, **_SELECTION), _selected),
+    "number-lines": (check_number_lines, _number_lines),
     "vectors": (check_vectors, _vectors),
     "metis-dense": (check_file, lambda: _graph_files("METIS", "dense", "labelled")),
     "arrays": (check_file, lambda: _graph_files("npy", "Harwell-Boeing")),

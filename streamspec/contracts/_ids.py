@@ -57,7 +57,9 @@ def node_ids(names: Any, spelled: Names | None = None) -> NDArray[np.uint64]:
         column = column.cast(pa.large_string())
     if not any(word in str(column.type).split("_") for word in ("string", "binary")):
         raise InputError(f"a node id must be an integer or a string, not {column.type}")
-    _, bounds, text = (column := column.cast(pa.large_binary())).buffers()
+    if column.type != pa.large_binary():  # Any cast imports pyarrow.compute, which is slow.
+        column = column.cast(pa.large_binary())
+    _, bounds, text = column.buffers()
     starts = np.frombuffer(bounds, np.int64)[column.offset : column.offset + len(column) + 1]
     ids = np.empty(len(column), np.uint64)
     # The buffer of a slice holds the text of the whole array, so it is not copied.

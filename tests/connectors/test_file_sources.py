@@ -160,3 +160,16 @@ def test_resident_memory_stays_within_a_budget_far_below_the_size_of_the_file(tm
     updates, kilobytes = map(int, output.split())
     assert updates == 1_500_000
     assert kilobytes < 2048
+
+
+def test_an_edge_list_loads_no_library_that_it_does_not_need(tmp_path):
+    (path := tmp_path / "edges.csv").write_text("src,dst,weight\nann,bob,0.5\n")
+    code = f"""if True:
+        import sys
+        from streamspec._options import Options
+        from streamspec._plugins import open_source
+        assert len(list(open_source({str(path)!r}, Options(until_end=True)).read({{}}))) == 1
+        print(*{{"pandas", "pyarrow.compute", "pyarrow.json", "kafka"}} & set(sys.modules))
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("\n", "")

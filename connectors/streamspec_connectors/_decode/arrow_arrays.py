@@ -1,6 +1,8 @@
-"""This module converts between NumPy and Arrow through their buffers.
+"""Arrow's functions are called here in ways that keep the start of a job short.
 
-`pyarrow.array` and `to_numpy` import pandas where it is installed, which takes half a second.
+`pyarrow.array` and `to_numpy` import pandas where it is installed, which takes half a second, so
+arrays are converted through their buffers. `pyarrow.compute` takes 70 ms to generate its wrappers,
+so functions are called by name in the compiled module behind it.
 """
 
 from collections.abc import Sequence
@@ -8,8 +10,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+try:
+    import pyarrow._compute as engine
+except ImportError:  # The public module has the same names.
+    import pyarrow.compute as engine
 
 POOL = pa.system_memory_pool()
 """Arrow's default pool keeps megabytes of what is freed, which a small budget cannot spare."""
@@ -32,21 +38,67 @@ def column_of(texts: Sequence[bytes]) -> Any:
     return slices_of(b"".join(texts), np.cumsum([0, *map(len, texts)], dtype=np.int64))
 
 
+def arrow_of(numbers: NDArray[Any]) -> Any:
+    buffers = [None, pa.py_buffer(np.ascontiguousarray(numbers))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), buffers)
+
+
+def compute(function: str, *arrays: Any, options: Any = None) -> Any:
+    return engine.call_function(function, arrays, options, POOL)
+
+
 def take(array: Any, positions: NDArray[np.int64]) -> Any:
-    indices = pa.Array.from_buffers(pa.int64(), len(positions), [None, pa.py_buffer(positions)])
-    return pc.take(array, indices, memory_pool=POOL)
+    return compute("take", array, arrow_of(positions))
+
+
+def converted(array: Any, kind: Any) -> Any:
+    return compute("cast", array, options=engine.CastOptions.safe(kind))
 
 
 def cast(array: Any, dtype: type) -> NDArray[Any]:
-    """Let Arrow convert an array without nulls. The result is read-only."""
-    array = pc.cast(array, pa.from_numpy_dtype(dtype), memory_pool=POOL)
-    values: NDArray[Any] = np.frombuffer(array.buffers()[1] or b"", dtype)
-    return values[array.offset : array.offset + len(array)]
+    """Let Arrow convert an array without nulls to NumPy. The result is read-only."""
+    array = converted(array, pa.from_numpy_dtype(dtype))
+    values: NDArray[Any] = np.frombuffer(
+        array.buffers()[1] or b"", dtype, array.offset + len(array)
+    )
+    return values[array.offset :]
+
+
+def lengths_of(texts: Any) -> NDArray[np.int64]:
+    return cast(compute("binary_length", texts), np.int64)
+
+
+def is_among(texts: Any, choices: Sequence[bytes]) -> NDArray[np.bool_]:
+    return _flags(compute("is_in", texts, options=engine.SetLookupOptions(column_of(choices))))
 
 
 def matches(texts: Any, pattern: str) -> NDArray[np.bool_]:
-    return cast(pc.match_substring_regex(texts, pattern, memory_pool=POOL), np.uint8).astype(bool)
+    options = engine.MatchSubstringOptions(pattern)
+    return _flags(compute("match_substring_regex", texts, options=options))
+
+
+def named_groups(texts: Any, pattern: str) -> Any:
+    return compute("extract_regex", texts, options=engine.ExtractRegexOptions(pattern))
 
 
 def replace_matches(texts: Any, pattern: str, replacement: str) -> Any:
-    return pc.replace_substring_regex(texts, pattern, replacement, memory_pool=POOL)
+    options = engine.ReplaceSubstringOptions(pattern, replacement)
+    return compute("replace_substring_regex", texts, options=options)
+
+
+def replace_text(texts: Any, old: bytes, new: bytes) -> Any:
+    return compute("replace_substring", texts, options=engine.ReplaceSubstringOptions(old, new))
+
+
+def joined(parts: Sequence[Any], joiner: bytes) -> Any:
+    return compute("binary_join_element_wise", *parts, column_of([joiner])[0])
+
+
+def coded(texts: Any) -> tuple[NDArray[np.int32], list[bytes]]:
+    """Return the distinct texts, after the position of each text among them."""
+    encoded = compute("dictionary_encode", texts)
+    return cast(encoded.indices, np.int32), encoded.dictionary.to_pylist()
+
+
+def _flags(truths: Any) -> NDArray[np.bool_]:
+    return cast(truths, np.uint8).astype(bool)

@@ -8,11 +8,16 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Names, ReadOptions
-from streamspec_connectors._decode.arrow_arrays import POOL, cast, column_of, replace_matches
+from streamspec_connectors._decode.arrow_arrays import (
+    coded,
+    compute,
+    converted,
+    joined,
+    replace_matches,
+)
 from streamspec_connectors._decode.column_names import ROLES
 from streamspec_connectors._decode.columns import (
     ArrowTextColumn,
@@ -131,11 +136,8 @@ def _operations(
     """Return the rows that add or remove an edge, and which of them remove one."""
     column, operations, causes = column.take(rows), FieldMap.of(options).operations, Causes()
     column.require("op", causes)
-    coded = pc.dictionary_encode(column.texts(), memory_pool=POOL)
-    words = [
-        text.decode(errors="replace").lower() or "null" for text in coded.dictionary.to_pylist()
-    ]
-    codes = cast(coded.indices, np.int64)
+    codes, texts = coded(column.texts())
+    words = [text.decode(errors="replace").lower() or "null" for text in texts]
     kinds = np.array([operations.get(word, "") for word in words], str)[codes]
     for at in np.flatnonzero(kinds == "").tolist():
         cure = "list it under add, remove or ignore in --fields"
@@ -150,10 +152,9 @@ def joined_texts(parts: Sequence[Any], role: str) -> Any:
     parts = list(map(trimmed, parts))
     if role == "time":  # A table may hold a date as its midnight.
         parts[0] = replace_matches(parts[0], r"[ T]00:00:00(\.0+)?$", "")
-    joiner = column_of([b" " if role == "time" else _ID_JOINER])[0]
-    joined = pc.binary_join_element_wise(*parts, joiner, memory_pool=POOL)
-    present = pc.cast(pc.binary_length(parts[0], memory_pool=POOL), pa.bool_(), memory_pool=POOL)
-    return pc.if_else(present, joined, parts[0], memory_pool=POOL)
+    whole = joined(parts, b" " if role == "time" else _ID_JOINER)
+    present = converted(compute("binary_length", parts[0]), pa.bool_())
+    return compute("if_else", present, whole, parts[0])
 
 
 def joined_value(values: Sequence[Any], role: str) -> bytes | None:

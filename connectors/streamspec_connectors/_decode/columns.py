@@ -12,11 +12,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamspec.contracts import Names, node_ids
-from streamspec_connectors._decode.arrow_arrays import POOL, cast, column_of, replace_matches, take
+from streamspec_connectors._decode.arrow_arrays import (
+    POOL,
+    is_among,
+    lengths_of,
+    replace_matches,
+    replace_text,
+    take,
+)
 from streamspec_connectors._decode.field_map import ABSENT
 from streamspec_connectors._decode.numbers import parse_numbers, weight_fault
 from streamspec_connectors._decode.times import Notation, parse_times, time_fault
@@ -79,9 +85,7 @@ class Condition:
         return frozenset(form.encode(errors="surrogateescape") for form in forms)
 
     def holds(self, column: Column) -> NDArray[np.bool_]:
-        wanted = column_of(list(self.spellings))
-        found = pc.is_in(trimmed(column.texts()), wanted, memory_pool=POOL)
-        is_in = cast(found, np.uint8).astype(bool)
+        is_in = is_among(trimmed(column.texts()), list(self.spellings))
         return is_in if self.matches else ~is_in
 
     def holds_for(self, value: Any) -> bool:
@@ -114,7 +118,7 @@ def trimmed(texts: Any) -> Any:
     # Nearly every column is clean, and two fast reductions show that.
     own = characters[bounds[0] : bounds[-1]]
     if own.max(initial=0) >= _NO_BREAK_SPACE[0] and _NO_BREAK_SPACE in own.tobytes():
-        texts = pc.replace_substring(texts, _NO_BREAK_SPACE, " ", memory_pool=POOL)
+        texts = replace_text(texts, _NO_BREAK_SPACE, b" ")
     elif own.min(initial=255) > ord(" "):
         return texts
     else:
@@ -132,8 +136,7 @@ def trimmed_values(values: list[Any]) -> list[Any]:
 def ids_of_texts(texts: Any, role: str, causes: Causes, names: Names | None, *, trim: bool) -> Ids:
     """Hash the names in a column of Arrow's bytes. An empty one is a fault."""
     texts = trimmed(texts) if trim else texts
-    lengths = cast(pc.binary_length(texts, memory_pool=POOL), np.int64)
-    for row in np.flatnonzero(lengths == 0).tolist():
+    for row in np.flatnonzero(lengths_of(texts) == 0).tolist():
         causes.setdefault(row, f"the {role} id is missing")
     return node_ids(texts, names)
 

@@ -10,10 +10,16 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamspec_connectors._decode.arrow_arrays import POOL, cast, matches, replace_matches, take
+from streamspec_connectors._decode.arrow_arrays import (
+    cast,
+    converted,
+    matches,
+    named_groups,
+    replace_matches,
+    take,
+)
 
 _MONTHS = (
     "jan(?:uary)? feb(?:ruary)? mar(?:ch)? apr(?:il)? may june? july? aug(?:ust)? "
@@ -96,8 +102,7 @@ def midnights(year: NDArray[Any], month: NDArray[Any], day: NDArray[Any]) -> NDA
 
 
 def _stamps(texts: Any, unit: str, zone: str | None) -> NDArray[np.float64]:
-    strings = pc.cast(texts, pa.large_string(), memory_pool=POOL)
-    stamps = pc.cast(strings, pa.timestamp(unit, zone), memory_pool=POOL)
+    stamps = converted(converted(texts, pa.large_string()), pa.timestamp(unit, zone))
     return cast(stamps, np.int64).astype(np.float64)
 
 
@@ -115,7 +120,7 @@ def _with_numbered_months(texts: Any) -> Any:
 
 
 def _from_parts(texts: Any, order: str | None, timezone: str | None) -> NDArray[np.float64]:
-    parts = pc.extract_regex(texts, _DATE, memory_pool=POOL)
+    parts = named_groups(texts, _DATE)
 
     def number(name: str) -> NDArray[np.float64]:
         return cast(

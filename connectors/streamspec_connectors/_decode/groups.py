@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 
 from streamspec.contracts import Groups
-from streamspec_connectors._decode.arrow_arrays import POOL, cast, column_of
+from streamspec_connectors._decode.arrow_arrays import coded, column_of, joined
 from streamspec_connectors._decode.columns import Causes, trimmed
 from streamspec_connectors._decode.decoded import Decoded
 
@@ -22,10 +21,7 @@ _JOINERS = "\u200c\u200d"
 def groups_of(parts: Sequence[Any], field: str, causes: Causes) -> Groups:
     """`parts` has Arrow's bytes for each joined field. Python sees only the distinct values."""
     texts, *others = map(trimmed, parts)
-    if others:
-        texts = pc.binary_join_element_wise(texts, *others, column_of([b"+"])[0], memory_pool=POOL)
-    coded = pc.dictionary_encode(texts, memory_pool=POOL)
-    codes, values = cast(coded.indices, np.int32), coded.dictionary.to_pylist()
+    codes, values = coded(joined([texts, *others], b"+") if others else texts)
     lengths = np.array(list(map(len, values)), np.int64)[codes]
     for at in np.flatnonzero(lengths == len(others)).tolist():
         causes.setdefault(at, _missing(field))

@@ -16,6 +16,7 @@ PLAIN_NUMBER = re.compile(rb"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 EITHER_MARK = "either"
 """Under this setting, each number must show its decimal mark by itself."""
 
+_QUOTED_NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")
 _GAP = r"(?: |'|\xc2?\xa0|\xe2\x80[\xaf\x99])"
 _EXPONENT = r"([eEdD][-+]?\d+)?"
 _TWO_READINGS = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"
@@ -47,6 +48,11 @@ def parse_numbers(texts: Any, mark: str | None = None) -> NDArray[np.float64]:
     tidy = replace_matches(take(texts, sound), rf"[^-\deEdD{mark or '.'}]", "")
     numbers[sound] = cast(replace_matches(replace_matches(tidy, "[dD]", "e"), ",", "."), np.float64)
     return numbers
+
+
+def unquoted(value: Any) -> Any:
+    """Return a number in quotes as a number, and anything else as it is."""
+    return float(value) if type(value) is str and _QUOTED_NUMBER.fullmatch(value) else value
 
 
 def decimal_mark(sample: Iterable[bytes]) -> str | None:

@@ -7,11 +7,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, ReadOptions, node_ids
-from streamspec_connectors._decode.arrow_arrays import POOL, cast, column_of, matches, take
+from streamspec_connectors._decode.arrow_arrays import coded, column_of, is_among, matches, take
 from streamspec_connectors._decode.columns import Column, trimmed
 from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._decode.roles import ENDS, Roles, fields_option, typed_name
@@ -78,8 +77,7 @@ def warn_of_markers(
 
 def is_marker(texts: Any) -> NDArray[np.bool_]:
     """Say which of Arrow's bytes stand for a missing value."""
-    found = pc.is_in(texts, column_of(_MISSING), memory_pool=POOL)
-    return cast(found, np.uint8).astype(bool)
+    return is_among(texts, _MISSING)
 
 
 def warn_of_markers_in_parts(
@@ -93,7 +91,7 @@ def warn_of_markers_in_parts(
     for key, part in zip(roles.keys[role], parts, strict=True):
         found = is_marker(texts := trimmed(part.texts()))
         rows = np.flatnonzero(found if good is None else found & good)
-        for text in filter(None, pc.unique(take(texts, rows), memory_pool=POOL).to_pylist()):
+        for text in filter(None, coded(take(texts, rows))[1]):
             if messages.first(("missing", text)) and not _is_a_code(text, part):
                 messages.warn(
                     f"{shown(text)} looks like a missing value, but is taken for part of an id; "

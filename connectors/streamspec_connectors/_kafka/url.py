@@ -8,7 +8,6 @@ from urllib.parse import unquote
 from streamspec.contracts import InputError
 from streamspec_connectors._kafka.security import PREFIX, SETTINGS, Security
 
-_SCHEME = "kafka://"
 _SERVER = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})")
 _TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _NAMES = (*SETTINGS, "client")
@@ -30,14 +29,9 @@ class TopicUrl:
         return f"the topic {self.topic} at {self.cluster}"
 
 
-def parse_url(location: object) -> TopicUrl | None:
-    """None if `location` is not meant for Kafka at all.
-
-    No message repeats a part of a wrong URL, because it may hold a password.
-    """
-    if not isinstance(location, str) or not location.lower().startswith(_SCHEME):
-        return None
-    place, _, query = location[len(_SCHEME) :].partition("?")
+def parse_url(location: str) -> TopicUrl:
+    """No message repeats a part of a wrong URL, because it may hold a password."""
+    place, _, query = location.partition("://")[2].partition("?")
     cluster, _, topic = place.partition("/")
     servers = tuple(cluster.split(","))
     if not all((match := _SERVER.fullmatch(s)) and 0 < int(match[2]) < 65536 for s in servers):

@@ -8,6 +8,7 @@ from streamspec_connectors._decode.decoded import Decoded
 from streamspec_connectors._decode.field_map import ABSENT, at_path
 from streamspec_connectors._decode.limits import LATEST_TIME
 from streamspec_connectors._decode.messages import Messages
+from streamspec_connectors._decode.numbers import unquoted
 from streamspec_connectors._decode.records import mongo
 from streamspec_connectors._decode.records.connect import payload
 from streamspec_connectors._decode.records.table_rows import (
@@ -17,7 +18,7 @@ from streamspec_connectors._decode.records.table_rows import (
     change_log,
     listed,
 )
-from streamspec_connectors._decode.records.values import RawUpdates, group_at, passes, unquoted
+from streamspec_connectors._decode.records.values import RawUpdates, group_at, passes
 from streamspec_connectors._decode.times import Notation
 
 KeyOf = Callable[[int], Any]

@@ -1,11 +1,12 @@
 """JSON and msgpack records are parsed here, many at a time.
 
-JSON has three routes, fastest first. A route that cannot show that every record is exactly one
+JSON has four routes, fastest first. A route that cannot show that every record is exactly one
 JSON value passes all of them on to the next, so joining never repairs or shifts a record.
 """
 
 import io
 import json
+import re
 import secrets
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,11 +16,10 @@ from typing import Any
 
 import msgpack
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.json
 
 from streamspec.contracts import Description
-from streamspec_connectors._decode.arrow_arrays import POOL
+from streamspec_connectors._decode.arrow_arrays import POOL, arrow_of, lengths_of
 from streamspec_connectors._decode.builder import build_batch
 from streamspec_connectors._decode.column_names import ROLES, resembled_role
 from streamspec_connectors._decode.columns import Column, trimmed
@@ -30,8 +30,10 @@ from streamspec_connectors._decode.records.flattened_rows import asks_for_flatte
 from streamspec_connectors._decode.records.values import Unparsed
 from streamspec_connectors._decode.roles import ENDS, Roles
 from streamspec_connectors._decode.tables.columns import TypedColumn
+from streamspec_connectors._decode.text.number_lines import NOT_PLAIN, NUMBER, read_number_lines
 
 _FEWEST_FOR_ARROW = 64
+_NUMERIC_MEMBER = re.compile(rb'([{,] *+"[^"\\]*+" *+: *+)[-+.\deE]++')
 _PARSED_TOGETHER = 256
 """This is few enough that one broken record slows only its neighbours."""
 
@@ -58,11 +60,8 @@ def decode_one_by_one(
 
 
 def decode_objects(block: bytes, decoder: RecordDecoder) -> Decoded | None:
-    """Let Arrow parse lines that each hold a sound object like the first. Otherwise return None."""
-    # "}\n{" cannot occur inside a JSON value. If every line break is one of these, each line
-    # holds one value or more, and the count of rows below shows that none holds two.
-    count = block.count(b"}\n{") + 1
-    if count < _FEWEST_FOR_ARROW or count != block.count(b"\n") + 1 or decoder.options.trace:
+    """Read lines that each hold a sound object like the first as columns, or else return None."""
+    if (count := block.count(b"\n") + 1) < _FEWEST_FOR_ARROW or decoder.options.trace:
         return None
     if decoder.vectors and not decoder.vectors.are_entries:
         return None
@@ -71,10 +70,9 @@ def decode_objects(block: bytes, decoder: RecordDecoder) -> Decoded | None:
         return None
     if asks_for_flattened(decoder.options) or decoder.fields.scale is not None:
         return None
-    # Arrow takes a null for an absent field, and it lets Inf, -NaN and bad UTF-8 through.
-    if any(word in block for word in (b"null", b"Inf", b"NaN")) or not _is_utf8(block):
-        return None
-    if (table := _read_table(block, first, roles)) is None or len(table) != count:
+    types = _types(first, roles)
+    table = _read_numbers(block, types) if len(types) == len(first) else None
+    if table is None and (table := _read_table(block, count, types)) is None:
         return None
     # If all keys together give the same roles, then each record that has those keys does.
     keys = dict.fromkeys(table.column_names)
@@ -98,7 +96,7 @@ def decode_objects(block: bytes, decoder: RecordDecoder) -> Decoded | None:
     return None if decoded.faults else replace(decoded, description=Description())
 
 
-def _read_table(block: bytes, first: dict[str, Any], roles: Roles) -> Any:
+def _types(first: dict[str, Any], roles: Roles) -> dict[str, Any]:
     """Strings stay strings, where Arrow would take some for dates, and ids keep all 64 bits."""
     types = {}
     for key, value in first.items():
@@ -107,8 +105,37 @@ def _read_table(block: bytes, first: dict[str, Any], roles: Roles) -> Any:
         elif type(value) in (int, float):
             whole = type(value) is int and key in roles.used and roles.role_of(key) not in ROLES[2:]
             types[key] = pa.uint64() if whole else pa.float64()
+    return types
+
+
+def _read_numbers(block: bytes, types: dict[str, Any]) -> Any:
+    """Return a table if the lines differ only in their values, and all of these are numbers."""
+    members = _NUMERIC_MEMBER.findall(block, 0, block.index(b"\n"))
+    if len(members) != len(types):
+        return None
+    if not (found := read_number_lines(block + b"\n", NUMBER.join([*members, b"}"]))):
+        return None
+    columns = [
+        found.integers[:, at] if kind == pa.uint64() else found.floats(at)
+        for at, kind in enumerate(types.values())
+    ]
+    if any(column.dtype.kind == "u" and column.max() == NOT_PLAIN for column in columns):
+        return None
+    batch = pa.RecordBatch.from_arrays(list(map(arrow_of, columns)), list(types))
+    return pa.Table.from_batches([batch])
+
+
+def _read_table(block: bytes, count: int, types: dict[str, Any]) -> Any:
+    """Return Arrow's table of `count` lines, unless it could differ from the lines read alone."""
+    # "}\n{" cannot occur inside a JSON value. If every line break is one of these, each line
+    # holds one value or more, and the count of rows below shows that none holds two.
+    if block.count(b"}\n{") + 1 != count:
+        return None
+    # Arrow takes a null for an absent field, and it lets Inf, -NaN and bad UTF-8 through.
+    if any(word in block for word in (b"null", b"Inf", b"NaN")) or not _is_utf8(block):
+        return None
     try:
-        return pyarrow.json.read_json(
+        table = pyarrow.json.read_json(
             io.BytesIO(block),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
             pyarrow.json.ParseOptions(pa.schema(types), unexpected_field_behavior="infer"),
@@ -116,6 +143,7 @@ def _read_table(block: bytes, first: dict[str, Any], roles: Roles) -> Any:
         )
     except (pa.ArrowException, OverflowError, UnicodeError):
         return None
+    return table if len(table) == count else None
 
 
 def _suit(roles: Roles, table: Any) -> bool:
@@ -137,7 +165,7 @@ def _suit(roles: Roles, table: Any) -> bool:
         if (
             role in ENDS
             and str(column.type) == "string"
-            and pc.min(pc.binary_length(trimmed(column.chunk(0)))).as_py() == 0
+            and not lengths_of(trimmed(column.chunk(0))).all()
         ):
             return False
         if role == "time" and str(column.type) == "string" and len(roles.keys[role]) > 1:

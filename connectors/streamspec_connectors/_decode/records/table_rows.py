@@ -11,8 +11,9 @@ from streamspec_connectors._decode.column_names import known_roles, resembled_ro
 from streamspec_connectors._decode.columns import Condition
 from streamspec_connectors._decode.field_map import ABSENT, FieldMap, at_path
 from streamspec_connectors._decode.messages import Messages, shown
+from streamspec_connectors._decode.numbers import unquoted
 from streamspec_connectors._decode.records.connect import decimal, declared_scale
-from streamspec_connectors._decode.records.values import plain_value, unquoted
+from streamspec_connectors._decode.records.values import plain_value
 from streamspec_connectors._decode.role_warnings import report_roles
 from streamspec_connectors._decode.roles import ENDS, Roles
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def decode_records(
     parse_avro: ParseAvro | None = None,
 ) -> Decoded:
     """Decode in log order. Every record that is not an update, a row or a batch is a fault."""
-    forms = list(map(_form, records))
+    forms = ["json"] if _are_objects(records) else list(map(_form, records))
 
     def decode(form: str, indices: Sequence[int], values: Sequence[Any]) -> Decoded:
         return _decode(
@@ -103,6 +104,12 @@ def _parsed(record: bytes | None, parse_avro: ParseAvro | None) -> Any:
     parsers = {"json": parse_json, "msgpack": parse_msgpack, "avro": parse_avro}
     parse = parsers.get(_form(record))
     return parse(record) if parse and record else None
+
+
+def _are_objects(records: Sequence[Any]) -> bool:
+    """This is the usual case, and shows without a call for each record."""
+    starts = set(map(itemgetter(0), records)) if all(records) else ()
+    return starts == {ord("{")} and _EMPTY_ENVELOPE not in records
 
 
 def _form(record: bytes | None) -> str:

@@ -4,7 +4,6 @@ Each conversion takes a whole column, and looks at single values only if their t
 """
 
 import math
-import re
 import reprlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -33,13 +32,13 @@ from streamspec_connectors._decode.columns import (
 from streamspec_connectors._decode.decoded import Decoded
 from streamspec_connectors._decode.field_map import ABSENT, at_path, pick
 from streamspec_connectors._decode.messages import Messages, shown
+from streamspec_connectors._decode.numbers import unquoted
 from streamspec_connectors._decode.records.connect import own_scale
 from streamspec_connectors._decode.roles import Roles
 from streamspec_connectors._decode.times import Notation, parse_times, time_fault, to_seconds
 
 _MOST_DIGITS = 1000
 """A few bytes can give a decimal an exponent whose integer would fill the memory."""
-_NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")
 
 
 class Unconverted:
@@ -69,11 +68,6 @@ def plain(values: list[Any]) -> list[Any]:
     if {Decimal, UUID, date, Unconverted, dict}.isdisjoint(map(type, values)):
         return values
     return list(map(plain_value, values))
-
-
-def unquoted(value: Any) -> Any:
-    """Return a number in quotes as a number, and anything else as it is."""
-    return float(value) if type(value) is str and _NUMBER.fullmatch(value) else value
 
 
 def plain_value(value: Any) -> Any:

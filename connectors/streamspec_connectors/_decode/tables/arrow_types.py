@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from streamspec_connectors._decode.arrow_arrays import compute
 from streamspec_connectors._decode.tables.roles import ColumnInfo
 
 _NAMELESS = ("__index_level_", "__null_dask_index__")
@@ -69,7 +69,7 @@ def plain_type(values: Any) -> Any:
             return plain_type(values.dictionary_decode())
         return values.dictionary.cast(pa.large_string()).take(values.indices)
     if pa.types.is_run_end_encoded(kind):
-        return plain_type(pc.run_end_decode(values))
+        return plain_type(compute("run_end_decode", values))
     if pa.types.is_decimal(kind):  # Oracle and Snowflake export integers as these.
         with suppress(pa.ArrowInvalid):
             return values.cast(pa.int64())

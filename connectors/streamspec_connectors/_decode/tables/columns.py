@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamspec.contracts import InputError, Names, ReadOptions, node_ids
-from streamspec_connectors._decode.arrow_arrays import column_of, take
+from streamspec_connectors._decode.arrow_arrays import cast, column_of, compute, take
 from streamspec_connectors._decode.builder import build_batch
 from streamspec_connectors._decode.columns import (
     Causes,
@@ -59,6 +58,9 @@ class TypedColumn(Column):
         if not isinstance(values, pa.Array):
             self.has_names = bool(values) and isinstance(values[0], str)
             return self._convert(role, partial(ids_of_values, names=names, trim=trim), causes)
+        if values.type in (pa.uint64(), pa.int64()) and not values.null_count:
+            with suppress(pa.ArrowInvalid):  # A negative id is a name.
+                return cast(values, np.uint64).copy()
         self.has_names = is_text(values.type)
         if trim and self.has_names:
             self._values = trimmed(values)
@@ -76,7 +78,7 @@ class TypedColumn(Column):
             return column_of([b"" if _is_pandas_null(each) else text_of(each) for each in values])
         with suppress(*_BAD_VALUE):
             if pa.types.is_floating(values.type):
-                values = pc.if_else(pc.is_nan(values), None, values)
+                values = compute("if_else", compute("is_nan", values), pa.NULL, values)
                 with suppress(pa.ArrowInvalid):  # pandas holds integers with gaps as floats.
                     values = values.cast(pa.int64())
             if "binary" not in str(values.type):
@@ -144,8 +146,15 @@ def _weights(values: Any, notation: Notation) -> NDArray[np.float64]:
     return _finite(values)
 
 
+def _are_doubles(values: Any) -> bool:
+    """These are the usual case, which needs none of Arrow's conversions that import pandas."""
+    return isinstance(values, pa.Array) and values.type == pa.float64() and not values.null_count
+
+
 def _finite(values: Any) -> NDArray[np.float64]:
-    if isinstance(values, pa.Array):
+    if _are_doubles(values):
+        values = cast(values, np.float64)
+    elif isinstance(values, pa.Array):
         numeric = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
         values = values.to_numpy(zero_copy_only=False) if numeric else values.to_pylist()
     # NumPy would parse strings, and drop imaginary parts.
@@ -160,6 +169,8 @@ def _finite(values: Any) -> NDArray[np.float64]:
 
 def _seconds(values: Any, notation: Notation) -> NDArray[np.float64]:
     """A missing time is NaN, as in a batch."""
+    if _are_doubles(values):
+        return _finite(to_seconds(_finite(values), notation))
     if not isinstance(values, pa.Array):
         if any(issubclass(kind, str | date | np.datetime64) for kind in set(map(type, values))):
             # As text, numbers and dates of all kinds can share a column.

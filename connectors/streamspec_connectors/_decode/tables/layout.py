@@ -11,7 +11,7 @@ from streamspec_connectors._decode.column_names import ROLES, unnamed_times
 from streamspec_connectors._decode.decoded import Decoded
 from streamspec_connectors._decode.limits import batch_bytes, batch_size
 from streamspec_connectors._decode.messages import Messages
-from streamspec_connectors._decode.records.values import unquoted
+from streamspec_connectors._decode.numbers import unquoted
 from streamspec_connectors._decode.role_warnings import doubt_about_positions
 from streamspec_connectors._decode.roles import ENDS
 from streamspec_connectors._decode.sampling import (

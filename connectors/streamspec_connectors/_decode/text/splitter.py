@@ -4,33 +4,38 @@ A CSV library cannot do this part: it knows neither runs of blanks nor comments 
 it takes 007 and 0x10 for numbers, and it loses the line that a value came from.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamspec.contracts import kernel
 from streamspec_connectors._decode.arrow_arrays import (
-    POOL,
     column_of,
     matches,
     replace_matches,
+    replace_text,
     slices_of,
     take,
+)
+from streamspec_connectors._decode.text.number_lines import (
+    NOT_PLAIN,
+    NUMBER,
+    NumberLines,
+    read_number_lines,
 )
 
 BLANKS = ord(" ")
 """This is the separator that stands for any run of spaces and tabs."""
-NOT_PLAIN = np.uint64(2**64 - 1)
-"""This stands in `Fields.numbers` for all but 1 to 19 digits without a leading zero."""
 QUOTED_BREAK = b"\r"
 """This stands for a line break inside quotes. No line holds one otherwise."""
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _HASH, _PERCENT, _ZERO, _NINE = b'\t\n "#%09'
+_SHORT_TEXT = 1024
+"""Up to so many bytes, a second kernel is not worth loading."""
 _NUMBER_MARKS = tuple(b"+-.,:/eETZ")
 OPEN_QUOTE, _AFTER_QUOTE, _CONTROL = 1, 2, 3
 FLAWS = {
@@ -54,10 +59,23 @@ class Fields:
     """Each line has this many fields, not counting empty ones at its end."""
     flaws: NDArray[np.uint8]
     """Each line has 0 here, or a key of FLAWS."""
-    bounds: NDArray[np.int64]
-    """These are the start and the end of each field in `text`, in turn."""
     numbers: NDArray[np.uint64]
     """Each field has its value here, or NOT_PLAIN."""
+    find_bounds: Callable[[], NDArray[np.int64]]
+    number_lines: NumberLines | None = None
+    """Set if the lines proved to be equally many numbers and nothing else."""
+
+    @cached_property
+    def bounds(self) -> NDArray[np.int64]:
+        """These are the start and the end of each field in `text`, in turn."""
+        return self.find_bounds()
+
+    def floats(
+        self, columns: int | NDArray[np.int64], mark: str | None
+    ) -> NDArray[np.float64] | None:
+        """Return these columns of all lines, if splitting has read them with this decimal mark."""
+        known = self.number_lines if mark in (None, ".") else None
+        return known.floats(columns) if known else None
 
     @cached_property
     def may_be_padded(self) -> bool:
@@ -68,9 +86,9 @@ class Fields:
         """Return the given fields as an Arrow array of bytes, without their quotes."""
         texts = take(slices_of(self.text, self.bounds), 2 * which)  # Every other slice is a gap.
         if b'"' in self.text:
-            texts = pc.replace_substring(texts, '""', '"', memory_pool=POOL)
+            texts = replace_text(texts, b'""', b'"')
             if QUOTED_BREAK in self.text:
-                texts = pc.replace_substring(texts, QUOTED_BREAK, "\n", memory_pool=POOL)
+                texts = replace_text(texts, QUOTED_BREAK, b"\n")
         return texts
 
     def rows(self) -> list[list[bytes]]:
@@ -94,6 +112,32 @@ def split_fields(
     Empty fields at the end of a line count only up to `width`. If `last` is given, it is the index
     of the table's last column, and a # inside a field is text unless it follows a number there.
     """
+    may_be_numbers = isinstance(separator, int) and len(text) > _SHORT_TEXT
+    fields = split_numbers(text, int(separator)) if may_be_numbers else None
+    return fields or split_text(text, separator, width, last)
+
+
+def split_numbers(text: bytes, separator: int) -> Fields | None:
+    """Do as `split_text`, several times as fast, or return None unless all fields are numbers."""
+    first = text[: text.find(b"\n")]
+    mark = b"\t" if separator == BLANKS and b"\t" in first else bytes([separator])
+    if not (found := read_number_lines(text, NUMBER + (mark + NUMBER) * first.count(mark))):
+        return None
+    lines, width = found.integers.shape
+    return Fields(
+        text,
+        firsts=np.arange(0, lines * width, width, np.int64),
+        counts=np.broadcast_to(np.int64(width), lines),
+        flaws=np.zeros(lines, np.uint8),
+        numbers=found.integers.ravel(),
+        find_bounds=lambda: split_text(text, separator).bounds,
+        number_lines=found,
+    )
+
+
+def split_text(
+    text: bytes, separator: int | NDArray[np.uint8], width: int = 0, last: int = 0
+) -> Fields:
     characters = np.frombuffer(text, np.uint8)
     lines = np.count_nonzero(characters == _NEWLINE)
     separators = np.full(lines, separator, np.uint8)
@@ -104,8 +148,9 @@ def split_fields(
     _split(characters, separators, width, last, firsts, flaws, bounds, numbers)
     total = firsts[-1]
     bounds[2 * total] = len(text)
+    counts = firsts[1:] - firsts[:-1]
     return Fields(
-        text, firsts[:-1], firsts[1:] - firsts[:-1], flaws, bounds[: 2 * total + 1], numbers[:total]
+        text, firsts[:-1], counts, flaws, numbers[:total], lambda: bounds[: 2 * total + 1]
     )
 
 

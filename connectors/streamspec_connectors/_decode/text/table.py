@@ -23,7 +23,8 @@ from streamspec_connectors._decode.decoded import Decoded
 from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._decode.numbers import parse_numbers, weight_fault
 from streamspec_connectors._decode.roles import ENDS, Roles
-from streamspec_connectors._decode.text.splitter import FLAWS, NOT_PLAIN, Fields
+from streamspec_connectors._decode.text.number_lines import NOT_PLAIN
+from streamspec_connectors._decode.text.splitter import FLAWS, Fields
 from streamspec_connectors._decode.times import Notation, parse_times, time_fault, to_seconds
 
 
@@ -69,12 +70,17 @@ class TextColumn(Column):
 
     def weights(self, notation: Notation, causes: Causes) -> NDArray[np.float64]:
         """A line that ends before this column has weight 1."""
+        if (weights := self._floats(notation)) is not None:
+            return weights
         parse = partial(parse_numbers, mark=notation.decimal)
         return self._numbers(1.0, lambda plain: plain, parse, weight_fault, causes)
 
     def times(self, notation: Notation, causes: Causes) -> NDArray[np.float64] | None:
         if not self._stride and not (self._counts > self._at).any():
             return None
+        numbers = self._floats(notation)
+        if numbers is not None and np.isfinite(times := to_seconds(numbers, notation)).all():
+            return times
         convert, parse = (partial(each, notation=notation) for each in (to_seconds, parse_times))
         return self._numbers(
             np.nan, convert, parse, partial(time_fault, order=notation.dates), causes
@@ -94,6 +100,9 @@ class TextColumn(Column):
         if self._stride:
             return self._fields.numbers[self._at :: self._stride].copy()
         return self._fields.numbers[self._firsts + self._at]
+
+    def _floats(self, notation: Notation) -> NDArray[np.float64] | None:
+        return self._fields.floats(self._at, notation.decimal) if self._stride else None
 
     def _numbers(
         self,
@@ -144,7 +153,9 @@ class TextTable:
         self._columns: dict[int, TextColumn] = {}
         # If the fields add up to full lines and none has more, then every line is full.
         full = len(fields.numbers) == most * len(fields.counts) and fewest <= most
-        if full and fields.counts.max(initial=0) <= most and not fields.flaws.any():
+        if full and (
+            fields.number_lines or (fields.counts.max(initial=0) <= most and not fields.flaws.any())
+        ):
             self._stride = most
             return
         fits = (fields.counts >= fewest) & (fields.counts <= most) & (fields.flaws == 0)

@@ -24,17 +24,9 @@ from streamspec_connectors._files.formats.dense import DenseText, is_dense
 from streamspec_connectors._files.formats.dimacs import open_dimacs, problem_line
 from streamspec_connectors._files.formats.edge_list import open_edge_list
 from streamspec_connectors._files.formats.graph_files import Gexf, Gml, GraphMl, Pajek
-from streamspec_connectors._files.formats.json_records import (
-    JsonDocument,
-    JsonLines,
-    is_json_document,
-    is_json_lines,
-)
+from streamspec_connectors._files.formats.json_start import is_json_document, is_json_lines
 from streamspec_connectors._files.formats.libsvm import Libsvm, is_libsvm
-from streamspec_connectors._files.formats.matrix_market import open_matrix_market
 from streamspec_connectors._files.formats.metis import Metis, is_metis
-from streamspec_connectors._files.formats.msgpack_records import MsgpackStream
-from streamspec_connectors._files.formats.vector_text import VectorText
 from streamspec_connectors._files.formats.whole_file import WholeFile
 from streamspec_connectors._files.io.blocks import Pieces
 from streamspec_connectors._files.io.content import Content, unpack
@@ -80,6 +72,10 @@ def _lazy(module: str, name: str) -> Callable[..., Any]:
     return lambda *arguments: getattr(import_module(f"{__package__}.{module}"), name)(*arguments)
 
 
+def _is_binary(name: str) -> Callable[[Content, ReadOptions], bool]:
+    return lambda content, _: content.binary == name
+
+
 def _by_name_only(*_: object) -> bool:
     return False
 
@@ -95,11 +91,11 @@ FORMATS: tuple[Seekable | Whole | Streamed | Lined, ...] = (
     Whole("gexf", Gexf),
     Whole("gml", Gml),
     Whole("pajek", Pajek),
-    Streamed("msgpack", lambda content, _: content.binary == "msgpack", MsgpackStream),
-    Streamed("arrow", lambda content, _: content.binary == "arrow", _lazy("arrow", "ArrowStream")),
-    Streamed("json", is_json_document, JsonDocument),
-    Lined("mtx", lambda head, _: head.banner, open_matrix_market),
-    Lined("json", is_json_lines, JsonLines),
+    Streamed("msgpack", _is_binary("msgpack"), _lazy("msgpack_records", "MsgpackStream")),
+    Streamed("arrow", _is_binary("arrow"), _lazy("arrow", "ArrowStream")),
+    Streamed("json", is_json_document, _lazy("json_records", "JsonDocument")),
+    Lined("mtx", lambda head, _: head.banner, _lazy("matrix_market", "open_matrix_market")),
+    Lined("json", is_json_lines, _lazy("json_records", "JsonLines")),
     Lined("dimacs", lambda head, _: problem_line(head.lines), open_dimacs),
     Lined("libsvm", is_libsvm, Libsvm),
     Lined("libsvm0", _by_name_only, Libsvm),
@@ -209,6 +205,8 @@ def detect_format(
     if name not in entries:
         raise messages.error(f"this is not {name}; leave out --input-format")
     if name in ("dense", "csv", "edges") and options.format != "edges" and may_be_vectors(options):
+        from streamspec_connectors._files.formats.vector_text import VectorText
+
         rows = VectorText(head, options, messages)
         if rows.holds_rows(surely=name == "dense"):
             return rows

@@ -13,7 +13,8 @@ from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._decode.numbers import PLAIN_NUMBER
 from streamspec_connectors._decode.role_warnings import doubt_about_positions
 from streamspec_connectors._decode.sampling import Row
-from streamspec_connectors._decode.text.splitter import BLANKS, NOT_PLAIN
+from streamspec_connectors._decode.text.number_lines import NOT_PLAIN
+from streamspec_connectors._decode.text.splitter import BLANKS
 from streamspec_connectors._decode.text.table import TextTable
 from streamspec_connectors._decode.value_warnings import is_marker
 from streamspec_connectors._files.formats.dialect import Dialect

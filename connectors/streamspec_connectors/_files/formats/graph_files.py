@@ -13,7 +13,7 @@ from streamspec_connectors._decode.column_names import known_roles
 from streamspec_connectors._decode.field_map import FieldMap
 from streamspec_connectors._decode.limits import LARGEST_GRAPH_FILE, MOST_GRAPH_NODES
 from streamspec_connectors._decode.messages import shown
-from streamspec_connectors._decode.records.values import unquoted
+from streamspec_connectors._decode.numbers import unquoted
 from streamspec_connectors._files.formats.whole_file import (
     import_extra,
     library_errors,

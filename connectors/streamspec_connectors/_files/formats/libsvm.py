@@ -9,7 +9,8 @@ from streamspec.contracts import Batch, Description, ReadOptions
 from streamspec_connectors._decode.decoded import Decoded
 from streamspec_connectors._decode.messages import Messages
 from streamspec_connectors._decode.numbers import parse_numbers, weight_fault
-from streamspec_connectors._decode.text.splitter import BLANKS, NOT_PLAIN, split_fields
+from streamspec_connectors._decode.text.number_lines import NOT_PLAIN
+from streamspec_connectors._decode.text.splitter import BLANKS, split_fields
 from streamspec_connectors._files.formats.base import LineFormat
 from streamspec_connectors._files.io.head import Head
 

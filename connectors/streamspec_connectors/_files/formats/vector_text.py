@@ -75,8 +75,10 @@ class VectorText(LineFormat):
             self._settle(surely=True)
         assert self._roles is not None
         keys = np.array(self._roles.keys[VECTOR])
-        texts = fields.texts((fields.firsts[table.lines, None] + keys).ravel())
-        vectors = parse_numbers(texts, self._notation.decimal).reshape(len(table), len(keys))
+        mark = self._notation.decimal
+        if table.faults or (vectors := fields.floats(keys, mark)) is None:
+            texts = fields.texts((fields.firsts[table.lines, None] + keys).ravel())
+            vectors = parse_numbers(texts, mark).reshape(len(table), len(keys))
         decoded = build_vectors(
             self._roles, table.column, vectors, {}, self._notation, self._options, self._messages
         ).of_records(table.lines)

@@ -13,7 +13,6 @@ from streamspec_connectors._decode.field_map import refuse_fields
 from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._files.formats.base import StreamFormat
 from streamspec_connectors._files.io.blocks import PieceReader, Pieces
-from streamspec_connectors._memory import open_object
 from streamspec_connectors._ranges import Parts
 
 
@@ -26,6 +25,9 @@ class WholeFile(StreamFormat):
         self._name, self._kind, self._options, self._messages = name, kind, options, messages
 
     def batches(self, pieces: Pieces) -> Parts:
+        # Every file is shown to these formats, but few need the readers of Python objects.
+        from streamspec_connectors._memory.open import open_object
+
         reader, options = self._kind(), self._options
         try:
             for item in reader.read(io.BufferedReader(PieceReader(pieces)), options):

@@ -19,6 +19,12 @@ EITHER_MARK = "either"
 _QUOTED_NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")
 _GAP = r"(?: |'|\xc2?\xa0|\xe2\x80[\xaf\x99])"
 _EXPONENT = r"([eEdD][-+]?\d+)?"
+WRITTEN_NUMBER = re.compile(
+    rb"[-+]?(\d++[.,]?\d*+|\.\d++)([eEdD][-+]?\d++)?"
+    rb"|[-+]?[1-9]\d{0,2}((,\d{3})++(\.\d*+)?|(\.\d{3})++,\d*+|(%b\d{3})++([.,]\d*+)?)"
+    % _GAP.encode()
+)
+"""This takes either decimal mark, and grouped thousands unless they could be an IP address."""
 _TWO_READINGS = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"
 
 

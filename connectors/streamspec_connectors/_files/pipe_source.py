@@ -17,6 +17,7 @@ from streamspec_connectors._files.formats.base import StreamFormat
 from streamspec_connectors._files.formats.detect import detect_format, detect_stream, open_content
 from streamspec_connectors._files.io.blocks import (
     COMPLETE,
+    Block,
     Pieces,
     Position,
     cut_blocks,
@@ -70,9 +71,7 @@ class PipeSource(TextSource):
         head = read_head(blocks, options, live=options.follow)
         self.format = detect_format(head, options, messages)
         if isinstance(self.format, StreamFormat):
-            return self.format.batches(
-                block.text for block in chain(head.blocks, blocks) if block.text
-            )
+            return self.format.batches(_as_pieces(chain(head.blocks, blocks)))
         return self._decode(chain(head.blocks, blocks), 0)
 
     def close(self) -> None:
@@ -104,6 +103,15 @@ class PipeSource(TextSource):
             if piece == b"":
                 return
         raise _Closed
+
+
+def _as_pieces(blocks: Iterator[Block]) -> Pieces:
+    """Blank lines stand for the comments that the head has dropped, so that line numbers hold."""
+    line = 1
+    for block in blocks:
+        if text := b"\n" * (block.first_line - line) + block.text:
+            yield text
+        line = block.end.line
 
 
 def _is_ready(pipe: BinaryIO, timeout: float) -> bool:

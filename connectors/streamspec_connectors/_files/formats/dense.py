@@ -1,6 +1,5 @@
 """A dense matrix in text, with or without labels, is read in memory to test its symmetry."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,39 +11,43 @@ from streamspec_connectors._decode.arrow_arrays import column_of
 from streamspec_connectors._decode.column_names import ROLES, find_export, known_roles
 from streamspec_connectors._decode.limits import LARGEST_ARRAY_FILE
 from streamspec_connectors._decode.messages import Messages, shown
-from streamspec_connectors._decode.numbers import parse_numbers, weight_fault
+from streamspec_connectors._decode.numbers import WRITTEN_NUMBER, parse_numbers, weight_fault
 from streamspec_connectors._decode.sampling import sampled_notation
 from streamspec_connectors._decode.text.splitter import FLAWS, find_separators, split_fields
 from streamspec_connectors._files.formats.base import StreamFormat
 from streamspec_connectors._files.formats.header import as_text, names_both_ends
+from streamspec_connectors._files.formats.titles import NumberTable, warn_of_titles
 from streamspec_connectors._files.formats.whole_file import too_large
 from streamspec_connectors._files.io.blocks import COMPLETE, Pieces, Position, cut_blocks
 from streamspec_connectors._files.io.head import Head
 from streamspec_connectors._memory.matrices import DenseSource
 from streamspec_connectors._ranges import Parts
 
-_NUMBER = re.compile(rb"[-+]?(\d++[.,]?\d*+|\.\d++)([eEdD][-+]?\d++)?")
-
 
 def is_dense(head: Head, options: ReadOptions) -> bool:
     """Look for a table of numbers that cannot be an edge list."""
     if options.columns or options.fields or options.rules == 1 or len(head.lines) < 2:
         return False
-    texts = [line.text for line in head.lines]
-    top, *rows = split_fields(b"\n".join([*texts, b""]), _separator(texts)).rows()
+    table = NumberTable.of(head.lines)
+    texts = [line.text for line in table.lines]
+    top, *rows = split_fields(
+        b"\n".join([*texts, b""]), table.separator or _separator(texts)
+    ).rows()
     if len(set(map(len, rows))) != 1 or (width := len(rows[0])) < 3 or len(top) < width - 1:
         return False
     # One bad cell is left for the reader, which names it.
-    if sum(not _NUMBER.fullmatch(cell) for row in rows[:8] for cell in row[1:]) > (len(rows) > 2):
+    if sum(not WRITTEN_NUMBER.fullmatch(cell) for row in rows[:8] for cell in row[1:]) > (
+        len(rows) > 2
+    ):
         return False
     labels, names = [row[0] for row in rows], top[len(top) - width + 1 :]
     if len(top) > width or head.field_names or find_export(as_text(top)) or names_both_ends(top):
         return False
-    if all(map(_NUMBER.fullmatch, [*top, *labels])) and len(top) == width:
+    if all(map(WRITTEN_NUMBER.fullmatch, [*top, *labels])) and len(top) == width:
         return width > len(ROLES) and (
             len(texts) == width if head.is_whole_file else len(texts) <= width
         )
-    unnumbered = not all(map(_NUMBER.fullmatch, names))
+    unnumbered = not all(map(WRITTEN_NUMBER.fullmatch, names))
     same = set(labels) == set(names) if head.is_whole_file else set(labels) <= set(names)
     if same and len(set(labels)) == len(labels):
         return unnumbered or width > 3
@@ -52,7 +55,7 @@ def is_dense(head: Head, options: ReadOptions) -> bool:
         not top[0]
         and width > 3
         and unnumbered
-        and not any(map(_NUMBER.fullmatch, labels))
+        and not any(map(WRITTEN_NUMBER.fullmatch, labels))
         and set(known_roles(as_text(names))) == {"_"}
     )
 
@@ -79,22 +82,26 @@ class DenseText(StreamFormat):
         if options.columns:
             raise messages.error("a dense matrix has no columns to name; leave out --columns")
         self._options, self._messages = options, messages
-        texts = [line.text for line in head.lines]
-        self._separator = _separator(texts)
+        table = NumberTable.of(head.lines)
+        warn_of_titles(table.titles, messages)
+        texts = [line.text for line in table.lines]
+        self._separator = table.separator or _separator(texts)
         top, *rows = split_fields(b"\n".join([*texts, b""]), self._separator).rows()
         self._width = width = len(rows[0] if rows else top)
-        has_header = bool(rows) and (len(top) < width or not all(map(_NUMBER.fullmatch, top)))
+        has_header = bool(rows) and (
+            len(top) < width or not all(map(WRITTEN_NUMBER.fullmatch, top))
+        )
         first = [row[0] for row in (rows if has_header else [top, *rows]) if row]
-        worded = not all(map(_NUMBER.fullmatch, first))
-        same = has_header and set(first) <= set(top[1:]) and not _NUMBER.fullmatch(top[-1])
+        worded = not all(map(WRITTEN_NUMBER.fullmatch, first))
+        same = has_header and set(first) <= set(top[1:]) and not WRITTEN_NUMBER.fullmatch(top[-1])
         self._labelled = worded or same or (has_header and (len(top) < width or not top[0]))
         self._names = top[len(top) - width + self._labelled :] if has_header else []
-        self._top = head.lines[0]
+        self._top = table.lines[0]
         self._may_number_columns = width > 1 and top == [b"%d" % at for at in range(width)]
         sample = [cell for row in rows[:8] for cell in row[1:]]
         self._mark = sampled_notation(sample, [], "", options, self._separator).decimal
         if not width > self._labelled:
-            raise messages.error("the line holds no numbers", head.lines[0].number)
+            raise messages.error("the line holds no numbers", self._top.number)
 
     def batches(self, pieces: Pieces) -> Parts:
         labels, matrix = self._read(pieces)
@@ -111,6 +118,8 @@ class DenseText(StreamFormat):
                 "taking this square of numbers for a matrix; confirm that with --input-format "
                 "dense, or if each line is an edge, name the columns with --columns"
             )
+        if list(map(bytes.lower, names)) == list(map(bytes.lower, labels)):
+            names = labels  # A header is often set in capitals.
         same_nodes = square and len(set(labels)) == len(matrix) and set(labels) == set(names)
         if not same_nodes and (lone := set(labels) ^ set(names)) and set(labels) & set(names):
             self._messages.warn(
@@ -146,16 +155,14 @@ class DenseText(StreamFormat):
     def _read(self, pieces: Pieces) -> tuple[list[bytes], NDArray[np.float64]]:
         """Return the labels of the rows, and the numbers."""
         labels: list[bytes] = []
-        parts, cells, skips_header = [], 0, bool(self._names)
+        parts, cells, first_line = [], 0, self._top.number + bool(self._names)
         options = replace(self._options, lenient=False)
         for block in cut_blocks(pieces, Position(), options, self._messages, COMPLETE):
             fields = split_fields(block.text, self._separator)
             lines = np.flatnonzero((fields.counts > 0) | (fields.flaws > 0))
-            if skips_header and len(lines):
-                lines, skips_header = lines[1:], False
-            for line in lines[(fields.counts[lines] != self._width) | (fields.flaws[lines] > 0)][
-                :1
-            ]:
+            lines = lines[block.first_line + lines >= first_line]
+            wrong = (fields.counts[lines] != self._width) | (fields.flaws[lines] > 0)
+            for line in lines[wrong][:1]:
                 cause = f"the row has {fields.counts[line]} fields, but the first has {self._width}"
                 raise self._messages.error(
                     FLAWS.get(fields.flaws[line], cause), block.first_line + line

@@ -40,8 +40,6 @@ from streamspec_connectors._files.formats.edge_list_checks import (
 )
 from streamspec_connectors._files.formats.header import (
     as_text,
-    below_titles,
-    declared_separator,
     has_open_end,
     is_header,
     is_surely_a_header,
@@ -50,6 +48,7 @@ from streamspec_connectors._files.formats.header import (
 )
 from streamspec_connectors._files.formats.konect import Konect
 from streamspec_connectors._files.formats.networkx_edges import NETWORKX_LINE, NetworkxEdges
+from streamspec_connectors._files.formats.titles import below_titles, declared_separator
 from streamspec_connectors._files.io.head import HASHTAG, Head, Line, has_hashtags
 
 

@@ -26,6 +26,7 @@ from streamspec_connectors._decode.vectors.roles import (
 from streamspec_connectors._files.formats.base import LineFormat
 from streamspec_connectors._files.formats.dialect import Dialect
 from streamspec_connectors._files.formats.header import as_text
+from streamspec_connectors._files.formats.titles import NumberTable, warn_of_titles
 from streamspec_connectors._files.io.head import Head
 
 _NUMBER = re.compile(rb"(?i)[-+]?((\d[\d.,]*+|[.,]\d++)([ed][-+]?\d++)?|nan|inf(inity)?)")
@@ -35,9 +36,11 @@ class VectorText(LineFormat):
     """Columns without a header are named 1, 2, 3 and so on."""
 
     def __init__(self, head: Head, options: ReadOptions, messages: Messages) -> None:
-        self._options, self._messages, self._top = options, messages, head.lines[0]
-        texts = [line.text for line in head.lines]
-        dialect = replace(Dialect.of(texts, options), quoted_breaks=False)
+        table = NumberTable.of(head.lines)
+        self._options, self._messages, self._top = options, messages, table.lines[0]
+        self._titles, texts = table.titles, [line.text for line in table.lines]
+        dialect = Dialect(table.separator) if table.separator else Dialect.of(texts, options)
+        dialect = replace(dialect, quoted_breaks=False)
         top, *rows = [row for row in dialect.split(b"\n".join([*texts, b""])).rows() if row] or [[]]
         self._header = self._top.text + b"\n" if self._is_header(top, rows) else b""
         self.first_line = self._top.number + bool(self._header)
@@ -63,7 +66,9 @@ class VectorText(LineFormat):
                     "row of numbers, pass --input-format dense"
                 )
             return False
-        return self._settle(surely=surely or not self._header)
+        if are_rows := self._settle(surely=surely or not self._header):
+            warn_of_titles(self._titles, self._messages)
+        return are_rows
 
     def decode(self, text: bytes, line: int, offset: int) -> Decoded:
         if self._header and self._header in text:  # Files that were joined repeat their header.

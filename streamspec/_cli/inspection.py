@@ -153,15 +153,15 @@ def _next_commands(
     locations: Sequence[str], options: Options, span: float, *, growing: bool
 ) -> Iterator[str]:
     words = list(locations)
-    for option, _ in declared(Scope.INSPECT):
+    for option, shown in declared(Scope.INSPECT):
         if (value := getattr(options, option.name)) and value != option.default:
-            flag = f"--{option.name.replace('_', '-')}"
             for each in value if isinstance(value, list) else [value]:
-                words += [flag] if each is True else [flag, each]
+                words += [shown.flag] if each is True else [shown.flag, each]
     yield from ("", "Next", f"  streamspec estimate {shlex.join(words)}")
     if span or growing:
         window = next((name for name, seconds in _WINDOWS.items() if span >= seconds), "1m")
-        words += ["--window", window, *([] if growing else ["--until-end"])]
+        words += ["--every" if options.half_life else "--window", window]
+        words += [] if growing else ["--until-end"]
         yield f"  streamspec run {shlex.join(words)}"
 
 

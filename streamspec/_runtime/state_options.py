@@ -30,7 +30,7 @@ def fixed_options(options: Options, job: str, description: Description | None) -
     for field, declaration in declared(Scope.RUN):
         if declaration.fixed:
             value = getattr(options, field.name)
-            values[field.name.replace("_", "-")] = (
+            values[declaration.flag.removeprefix("--")] = (
                 None if value is None else declaration.fixed(value)
             )
     if description:

@@ -5,11 +5,12 @@ import re
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from dataclasses import replace
 from functools import cache
-from importlib.metadata import EntryPoints, entry_points
+from importlib.metadata import EntryPoints
 from typing import Any, TypeVar
 
 from streamspec._bipartite import BipartiteSource
 from streamspec._dated import DatedSource
+from streamspec._entry_points import installed
 from streamspec._errors import InputError
 from streamspec._options import TIME_UNITS, Options
 from streamspec.contracts import (
@@ -31,19 +32,19 @@ log = logging.getLogger("streamspec")
 
 
 def connectors() -> MutableMapping[str, type[Connector]]:
-    return _load("streamspec.connectors", Connector)
+    return _load("connectors", Connector)
 
 
 def operators() -> MutableMapping[str, type[Operator]]:
-    return _load("streamspec.operators", Operator)
+    return _load("operators", Operator)
 
 
 def formats() -> MutableMapping[str, type[FileFormat]]:
-    return _load("streamspec.formats", FileFormat)
+    return _load("formats", FileFormat)
 
 
 def statistics() -> MutableMapping[str, type[Statistic]]:
-    return _load("streamspec.statistics", Statistic)
+    return _load("statistics", Statistic)
 
 
 def open_source(location: object, options: Options, **overrides: Any) -> Source:
@@ -51,12 +52,11 @@ def open_source(location: object, options: Options, **overrides: Any) -> Source:
     source = location if isinstance(location, Source) else _connect(location, options, overrides)
     if options.schedule.half_life and not options.schedule.timed:  # Else the clock sees to it.
         source = DatedSource(source, lenient=options.lenient)
-    view = View(options.matrix) if options.matrix else None
-    return BipartiteSource(source, view) if options.bipartite else source
+    return BipartiteSource(source, options.view) if options.bipartite else source
 
 
 def _connect(location: object, options: Options, overrides: Mapping[str, Any]) -> Source:
-    view = View(options.matrix or View.RAW)
+    view = options.view or View.RAW
     reading = ReadOptions(
         columns=options.roles,
         time_unit=TIME_UNITS[options.time_unit],
@@ -69,7 +69,7 @@ def _connect(location: object, options: Options, overrides: Mapping[str, Any]) -
         group_by=options.group_field,
         bipartite=options.bipartite,
         timezone=options.timezone,
-        view=View(options.matrix) if options.matrix else None,
+        view=options.view,
         weights=options.weights,
         names=options.keeps_names,
         rules=options.read_rules,
@@ -123,13 +123,7 @@ def _first_claim(ask: Callable[[Connector], T | None], complaint: str) -> T:
 
 @cache
 def _load(group: str, contract: type) -> MutableMapping[str, Any]:
-    return _Plugins(_installed().select(group=group), contract)
-
-
-@cache
-def _installed() -> Any:
-    """Each call of `entry_points` reads the metadata of every installed package."""
-    return entry_points()
+    return _Plugins(installed(group), contract)
 
 
 class _Plugins(MutableMapping[str, Any]):

@@ -15,6 +15,7 @@ FIELDS = """v job epoch stat matrix method seed status reason value low high con
 points masses w1_bound bins alert rows cols nnz updates rejected late early lag
 window_start window_end cut passes fraction_read state_bytes seconds
 group lows highs tests cause nodes published final"""
+IMPORT_TIMES = {"PYTHONPROFILEIMPORTTIME": "1"}
 
 
 @pytest.fixture
@@ -105,6 +106,13 @@ def test_a_wrong_call_exits_with_2_and_a_hint(triangle, arguments, hint):
 def test_help_loads_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "streamspec", "run", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "streamspec._options" in result.stderr
+    assert "numpy" not in result.stderr
+
+
+def test_an_unknown_statistic_is_refused_before_a_numerical_library_is_loaded():
+    result = run("estimate", "-", "--stat", "rank", status=2, env=os.environ | IMPORT_TIMES)
+    assert "no statistic 'rank'" in result.stderr
     assert "streamspec._options" in result.stderr
     assert "numpy" not in result.stderr
 

@@ -15,15 +15,23 @@ from streamspec import __version__
 from streamspec._cli import monitoring
 from streamspec._cli import parameters as p
 from streamspec._cli.console import exit_on_sigterm, leaving_if_output_is_stuck, progress_line, say
+from streamspec._cli.help import Command, Group, example
 from streamspec._cli.sparsify import sparsify
 from streamspec._options import Options, Scope
+from streamspec._options.declaration import OUTPUT
 
 app = typer.Typer(
     help="Rolling Schatten norms, log-determinants and spectral densities of streamed matrices.",
-    add_completion=False,
+    cls=Group,
+    epilog=example("demo"),
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
+
+
+def _command(arguments: str) -> Callable[[p.Command], p.Command]:
+    """Registers the command that the example's first word names."""
+    return app.command(arguments.split()[0], cls=Command, epilog=example(arguments))
 
 
 def _show_version(wanted: bool) -> None:
@@ -41,7 +49,7 @@ def _before_any_command(
     pass
 
 
-@app.command()
+@_command("estimate edges.txt --stat components --stat logdet:1")
 @p.with_options(Scope.ESTIMATE, until_end=True)
 def estimate(
     source: p.Source,
@@ -57,7 +65,7 @@ def estimate(
         _run(source, options, [("-" if json else "terminal:table", None)], watchers=[draw])
 
 
-@app.command()
+@_command("run edges.txt --every 1m --until-end --to estimates.jsonl")
 @p.with_options(Scope.RUN)
 def run(
     source: p.Source,
@@ -76,11 +84,11 @@ def run(
     _run(source, options, sinks)
 
 
-@app.command()
+@_command("compare monday.txt tuesday.txt --matrix laplacian")
 @p.with_options(Scope.COMPARE, until_end=True)
 def compare(
     a: Annotated[str, typer.Argument(metavar="A", help="A path, - or kafka://host:port/topic.")],
-    b: Annotated[str, typer.Argument(metavar="B", help="Another.")],
+    b: Annotated[str, typer.Argument(metavar="B", help="The source to compare it with.")],
     options: Options,
     json: p.Json = False,
     config: p.Config = None,
@@ -96,16 +104,21 @@ def compare(
         sink.write([distance])
 
 
-@app.command()
+@_command("plan edges.txt --stat schatten:4 --memory 256MB")
 @p.with_options(Scope.PLAN, until_end=True)
 def plan(source: p.Source, options: Options, config: p.Config = None) -> None:
     """Show each method's least passes and memory for SOURCE, and why it is taken or refused."""
-    from streamspec._cli.plans import plan_text
+    from streamspec._cli.plans import Plans
 
-    _run(source, options, [], lambda *reasons: print(plan_text(*reasons), end="", flush=True))
+    plans = Plans(grouped=options.group_by is not None)
+    try:
+        _run(source, options, [], plans.add, [plans.note_failure])
+    finally:  # The plan also says why no method fits.
+        print(plans.text(), end="", flush=True)
+    plans.raise_any_failure()
 
 
-@app.command("inspect")
+@_command("inspect edges.txt --columns src,dst,_,time")
 @p.with_options(Scope.INSPECT, until_end=True)
 def inspect_source(source: p.Source, options: Options, config: p.Config = None) -> None:
     """Show how SOURCE is read: its format, each field's role, and its first updates."""
@@ -115,15 +128,19 @@ def inspect_source(source: p.Source, options: Options, config: p.Config = None) 
         print(line, flush=True)
 
 
-@app.command()
+@_command("publish edges.txt kafka://127.0.0.1:9092/edges --rate 1000")
 @p.with_options(Scope.PUBLISH, until_end=True)
 def publish(
-    file: Annotated[str, typer.Argument(help="A path, or - for standard input.")],
-    topic: Annotated[str, typer.Argument(help="kafka://host:port/topic, created if missing.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A path, or - for standard input.")],
+    topic: Annotated[
+        str, typer.Argument(metavar="TOPIC", help="kafka://host:port/topic, created if missing.")
+    ],
     options: Options,
-    partitions: Annotated[int | None, typer.Option(min=1, help="Of a new topic.")] = None,
-    format: Annotated[str, typer.Option(help="packed, json or msgpack.")] = "packed",
-    rate: Annotated[float | None, typer.Option(help="The most updates a second.")] = None,
+    partitions: Annotated[
+        int | None, p.option(OUTPUT, "N", "How many a new topic gets.", min=1)
+    ] = None,
+    format: Annotated[str, p.option(OUTPUT, "FORMAT", "packed, json or msgpack.")] = "packed",
+    rate: Annotated[float | None, p.option(OUTPUT, "X", "The most updates a second.")] = None,
 ) -> None:
     """Load a logged stream into a topic."""
     from streamspec._cli.publish import copy_to_topic
@@ -135,12 +152,12 @@ def publish(
     say(f"Published {sent:,} updates to {topic}.")
 
 
-app.command()(sparsify)
-app.command()(monitoring.dashboard)
-app.command()(monitoring.report)
+_command("sparsify edges.txt --error 0.1 --to sparse.mtx")(sparsify)
+_command("dashboard estimates.jsonl --port 8050")(monitoring.dashboard)
+_command("report estimates.jsonl --output report.html")(monitoring.report)
 
 
-@app.command()
+@_command("plugins")
 def plugins() -> None:
     """List the connectors, methods and statistics that are installed."""
     from streamspec._plugins import connectors, formats, operators, statistics
@@ -163,7 +180,7 @@ def plugins() -> None:
         print(f"  {name:19}{summary(statistic)}")
 
 
-@app.command()
+@_command("demo --report demo.html")
 def demo(
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes all randomness.")] = Options.seed,
     to: p.To = None,

@@ -11,23 +11,17 @@ from typing import Annotated
 import typer
 
 from streamspec._cli.console import say
+from streamspec._cli.parameters import option
 from streamspec._errors import InputError
 from streamspec._estimate import Estimate
+from streamspec._options.declaration import OUTPUT
 from streamspec._units import parse_duration
 
 Watcher = Callable[[Estimate], None]
-Plot = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE", help="Draw the density: .png, .svg or .pdf.", rich_help_panel="Output"
-    ),
-]
-DemoReport = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write the charts as one HTML file.")
-]
+Plot = Annotated[Path | None, option(OUTPUT, "FILE", "Draw the density: .png, .svg or .pdf.")]
+DemoReport = Annotated[Path | None, option(OUTPUT, "FILE", "Write the charts as one HTML file.")]
 DemoPort = Annotated[
-    int | None,
-    typer.Option(min=0, max=65535, metavar="N", help="Serve the live page, and go slowly."),
+    int | None, option(OUTPUT, "N", "Serve the live page, and go slowly.", min=0, max=65535)
 ]
 
 _DEMO_PAUSE_SECONDS = 2
@@ -37,14 +31,16 @@ _RESULTS = "The output of `run`: a .jsonl path or kafka://host:port/topic."
 def dashboard(
     source: Annotated[str, typer.Argument(metavar="SOURCE", help=_RESULTS)],
     port: Annotated[
-        int, typer.Option(min=0, max=65535, metavar="N", help="0 takes a free one.")
+        int, typer.Option(min=0, max=65535, metavar="N", help="The port. 0 takes a free one.")
     ] = 8050,
     host: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="To listen on. The page has no login.")
+        str, typer.Option(metavar="ADDRESS", help="Where to listen. The page has no login.")
     ] = "127.0.0.1",
     stale_after: Annotated[
         str | None,
-        typer.Option(metavar="DURATION", help="Such as 10m. Default: three missed epochs."),
+        typer.Option(
+            metavar="DURATION", help="When a job counts as stale. Default: three missed epochs."
+        ),
     ] = None,
 ) -> None:
     """Serve a live page of the estimates in SOURCE, with /metrics and /healthz."""

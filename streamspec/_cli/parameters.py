@@ -1,20 +1,28 @@
 """The parameters of the commands, most of them made from the declarations in `Options`."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from functools import wraps
 from typing import Annotated, Any
 
 import typer
 
 from streamspec._cli.config import load_config
+from streamspec._entry_points import installed
+from streamspec._errors import InputError
 from streamspec._options import Options, Scope, declared
+from streamspec._options.declaration import OUTPUT
 
 Command = Callable[..., None]
+_COMPLETIONS = {
+    "stats": lambda: sorted(installed("statistics").names),
+    "method": lambda: ["auto", *sorted(installed("operators").names)],
+}
 
 
-def _of_output(metavar: str, text: str, *flags: str) -> Any:
-    return typer.Option(*flags, metavar=metavar, help=text, rich_help_panel="Output")
+def option(panel: str, metavar: str, text: str, *flags: str, **keywords: Any) -> Any:
+    """An option of a command's own, which --help shows in that panel."""
+    return typer.Option(*flags, metavar=metavar, help=text, rich_help_panel=panel, **keywords)
 
 
 Source = Annotated[
@@ -22,18 +30,26 @@ Source = Annotated[
 ]
 Config = Annotated[
     str | None,
-    typer.Option(metavar="FILE", help="Options in TOML.", callback=load_config, is_eager=True),
+    typer.Option(
+        metavar="FILE",
+        help="Read options from this TOML file.",
+        callback=load_config,
+        is_eager=True,
+    ),
 ]
 To = Annotated[
     list[str] | None,
-    _of_output(
+    option(
+        OUTPUT,
         "SINK",
         "A .jsonl path, a kafka:// URL, or an https:// webhook for alerts. Repeats. "
         "Default: standard output.",
     ),
 ]
-ToFormat = Annotated[str | None, _of_output("FORMAT", "Of a topic's records: json, msgpack.")]
-Json = Annotated[bool, _of_output("", "Print one JSON record a line.", "--json")]
+ToFormat = Annotated[
+    str | None, option(OUTPUT, "FORMAT", "How a topic's records are written: json or msgpack.")
+]
+Json = Annotated[bool, option(OUTPUT, "", "Print one JSON record a line.", "--json")]
 
 
 def with_options(scope: Scope, **fixed: Any) -> Callable[[Command], Command]:
@@ -50,6 +66,7 @@ def with_options(scope: Scope, **fixed: Any) -> Callable[[Command], Command]:
         @wraps(command)
         def with_values(**values: Any) -> None:
             options = Options(**{name: values[name] for name in shared}, **fixed)
+            _refuse_unknown_statistics(values.get("stats") or ())
             command(options=options, **{name: values[name] for name in own})
 
         everything = [
@@ -65,16 +82,34 @@ def with_options(scope: Scope, **fixed: Any) -> Callable[[Command], Command]:
 
 def _parameters(scope: Scope) -> dict[str, inspect.Parameter]:
     parameters = {}
-    for option, shown in declared(scope):
-        flag = shown.flag or f"--{option.name.replace('_', '-')}"
+    for field, shown in declared(scope):
         info = typer.Option(
-            flag, metavar=shown.metavar, help=shown.help, rich_help_panel=shown.panel
+            shown.flag,
+            metavar=shown.metavar,
+            help=shown.help,
+            rich_help_panel=shown.panel,
+            autocompletion=_COMPLETIONS.get(field.name) or _offering(shown.choices),
         )
-        kind = shown.typed_as | None if option.default is None else shown.typed_as
-        parameters[option.name] = inspect.Parameter(
-            option.name,
+        kind = shown.typed_as | None if field.default is None else shown.typed_as
+        parameters[field.name] = inspect.Parameter(
+            field.name,
             inspect.Parameter.KEYWORD_ONLY,
-            default=option.default,
+            default=field.default,
             annotation=Annotated[kind, info],
         )
     return parameters
+
+
+def _offering(words: Collection[str]) -> Callable[[], Collection[str]] | None:
+    return (lambda: words) if words else None
+
+
+def _refuse_unknown_statistics(stats: Iterable[str]) -> None:
+    """A typo need not wait for the numerical libraries, unless a plugin's method may know it."""
+    for name in (stat.partition(":")[0] for stat in stats):
+        if name not in (known := installed("statistics").names) and all(
+            each.module.startswith("streamspec_operators.") for each in installed("operators")
+        ):
+            raise InputError(
+                f"There is no statistic {name!r}. Choose from {', '.join(sorted(known))}."
+            )

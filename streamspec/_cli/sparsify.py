@@ -3,11 +3,10 @@
 from json import dumps
 from typing import Annotated
 
-import typer
-
 from streamspec._cli import parameters as p
 from streamspec._cli.console import progress_line, say
 from streamspec._options import Options, Scope
+from streamspec._options.declaration import COST, OUTPUT
 from streamspec._sparsify import Sparsifier, matrix_file, sparsified
 
 
@@ -15,16 +14,14 @@ from streamspec._sparsify import Sparsifier, matrix_file, sparsified
 def sparsify(
     source: p.Source,
     options: Options,
-    to: Annotated[str, typer.Option(metavar="FILE.mtx", help="Where the sparse matrix goes.")],
-    budget: Annotated[
-        int | None, typer.Option(metavar="N", help="The most entries to keep.")
-    ] = None,
+    to: Annotated[str, p.option(OUTPUT, "FILE.mtx", "Where the sparse matrix goes.")],
+    budget: Annotated[int | None, p.option(COST, "N", "The most entries to keep.")] = None,
     error: Annotated[
         float | None,
-        typer.Option(metavar="X", help="The relative spectral error. Default: 0.1, or --budget."),
+        p.option(COST, "X", "The relative spectral error. Default: 0.1, or --budget."),
     ] = None,
     method: Annotated[
-        str, typer.Option(metavar="NAME", help="sparsify-entries, or sparsify-rows for even rows.")
+        str, p.option(COST, "NAME", "sparsify-entries, or sparsify-rows for even rows.")
     ] = "auto",
     json: p.Json = False,
 ) -> None:

@@ -10,7 +10,6 @@ from streamspec._clocks.rows import RowClock
 from streamspec._clocks.timed import TimeClock
 from streamspec._options import Options
 from streamspec._spool.scratch import Files
-from streamspec._view import View
 
 _MAX_INDEX_MEMORY = 8 << 20
 
@@ -29,5 +28,5 @@ def make_clock(
     if schedule.timed:
         panes = PaneIndex(files or Files(), min(options.budget.total // 20, _MAX_INDEX_MEMORY))
         return TimeClock(options, panes, wall_clock)
-    of_rows = options.matrix and View(options.matrix).of_rows
+    of_rows = options.view and options.view.of_rows
     return (RowClock if of_rows else CountClock)(schedule)

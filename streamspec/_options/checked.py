@@ -41,7 +41,7 @@ class Options(GivenOptions):
         _check_fraction("confidence", self.confidence)
         if self.cluster is not None and not (isinstance(self.cluster, str) and self.cluster):
             raise InputError("--cluster takes a Dask scheduler's address, like tcp://host:8786.")
-        if self.cluster and self.matrix and View(self.matrix).of_rows:
+        if self.cluster and self.view and self.view.of_rows:
             raise InputError(f"--matrix {self.matrix} runs on one machine. Drop --cluster.")
         if self.cluster and self.no_spool:
             raise InputError("--cluster keeps the spool on the workers. Drop --no-spool.")
@@ -82,7 +82,7 @@ class Options(GivenOptions):
                 f"--half-life keeps the time of each entry in a local spool. Drop {other}, or use "
                 "--window."
             )
-        if self.matrix and View(self.matrix).of_rows:
+        if self.view and self.view.of_rows:
             raise InputError(
                 f"--half-life does not work with --matrix {self.matrix}, whose rows all count "
                 "alike. Use --window."
@@ -97,6 +97,10 @@ class Options(GivenOptions):
         """With `memory` in bytes, and `season` in milliseconds."""
         values = {each.name: getattr(self, each.name) for each, _ in declared(Scope.ALL)}
         return values | {"memory": self.budget.total, "season": self.season_milliseconds}
+
+    @property
+    def view(self) -> View | None:
+        return View(self.matrix) if self.matrix else None
 
     @cached_property
     def season_milliseconds(self) -> int | None:

@@ -8,6 +8,10 @@ from typing import Any
 
 from streamspec._errors import InputError
 
+# The panels of --help.
+WHAT, LIVE, INPUT = "What to estimate", "Live feeds", "Input"
+COST, OUTPUT = "Accuracy and cost", "Output"
+
 
 class Scope(Flag):
     """The commands that take an option. A function takes those of the command of its name."""

@@ -7,7 +7,7 @@ from datetime import timedelta
 from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, get_args
 
-from streamspec._options.declaration import Declaration, Scope
+from streamspec._options.declaration import COST, INPUT, LIVE, OUTPUT, WHAT, Declaration, Scope
 from streamspec._schedule import Period
 from streamspec._units import parse_duration
 from streamspec._view import View
@@ -21,8 +21,6 @@ Method: TypeAlias = "str | type[Operator]"
 Destination: TypeAlias = "str | os.PathLike[str] | Sink"
 
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-_WHAT, _INPUT, _COST, _OUTPUT = "What to estimate", "Input", "Accuracy and cost", "Output"
-_LIVE = "Live feeds"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +31,7 @@ class GivenOptions:
         Written | Sequence[Written] | None,
         Declaration(
             Scope.JOBS | Scope.TRACKER,
-            _WHAT,
+            WHAT,
             "STAT",
             "schatten:P, logdet[:SHIFT], density, or another that `plugins` lists. Repeats. "
             "Default: schatten:4, density, and logdet:1 of a Laplacian or logdet of a raw matrix.",
@@ -45,7 +43,7 @@ class GivenOptions:
         str | None,
         Declaration(
             Scope.MATRICES | Scope.INSPECT,
-            _WHAT,
+            WHAT,
             "VIEW",
             f"{', '.join(View)}. Default: the first, or raw for a matrix.",
             choices=tuple(View),
@@ -55,7 +53,7 @@ class GivenOptions:
         str | None,
         Declaration(
             Scope.JOBS | Scope.TRACKER | Scope.INSPECT,
-            _WHAT,
+            WHAT,
             "FIELD",
             "One matrix for each value of this field or column. @key is the Kafka key.",
             fixed=str,
@@ -65,7 +63,7 @@ class GivenOptions:
         int,
         Declaration(
             Scope.JOBS | Scope.TRACKER,
-            _WHAT,
+            WHAT,
             "N",
             "With this many groups, the records of a new one are rejected.",
             int,
@@ -76,7 +74,7 @@ class GivenOptions:
         Period | None,
         Declaration(
             Scope.RUN,
-            _WHAT,
+            WHAT,
             "PERIOD",
             "An epoch for each duration of event time (30s) or count of updates.",
         ),
@@ -85,7 +83,7 @@ class GivenOptions:
         Period | None,
         Declaration(
             Scope.RUN,
-            _WHAT,
+            WHAT,
             "PERIOD",
             "Cover only this much before each epoch's end. Default: all so far.",
         ),
@@ -94,20 +92,20 @@ class GivenOptions:
         str | timedelta | None,
         Declaration(
             Scope.JOBS | Scope.TRACKER | Scope.INSPECT,
-            _WHAT,
+            WHAT,
             "TIME",
             "Weights halve in this much event time, and an entry is gone after 20 half-lives.",
             fixed=lambda written: f"{parse_duration('half-life', written)}ms",
         ),
     ] = None
     until_end: Annotated[
-        bool, Declaration(Scope.RUN, _WHAT, "", "Replay what is there now, and stop.", bool)
+        bool, Declaration(Scope.RUN, WHAT, "", "Replay what is there now, and stop.", bool)
     ] = False
     recompute: Annotated[
         object,
         Declaration(
             Scope.ESTIMATE,
-            _WHAT,
+            WHAT,
             "RECORD",
             "Compute a published record again. JSON, or a file's last epoch.",
         ),
@@ -115,14 +113,14 @@ class GivenOptions:
     state: Annotated[
         str | os.PathLike[str] | None,
         Declaration(
-            Scope.RUN, _LIVE, "DIR", "Keep a checkpoint, and publish each epoch exactly once."
+            Scope.RUN, LIVE, "DIR", "Keep a checkpoint, and publish each epoch exactly once."
         ),
     ] = None
     grace: Annotated[
         Period | None,
         Declaration(
             Scope.RUN,
-            _LIVE,
+            LIVE,
             "TIME",
             "How long to wait for late updates. Default: --every / 10, up to 1m.",
         ),
@@ -130,20 +128,20 @@ class GivenOptions:
     idle_timeout: Annotated[
         Period,
         Declaration(
-            Scope.RUN, _LIVE, "TIME", "After this silence, a partition holds no epoch open."
+            Scope.RUN, LIVE, "TIME", "After this silence, a partition holds no epoch open."
         ),
     ] = "5s"
     skip_to_newest: Annotated[
         bool,
         Declaration(
-            Scope.RUN, _LIVE, "", "Of the epochs that are due, estimate only the last.", bool
+            Scope.RUN, LIVE, "", "Of the epochs that are due, estimate only the last.", bool
         ),
     ] = False
     sensitivity: Annotated[
         float,
         Declaration(
             Scope.RUN | Scope.TRACKER,
-            _LIVE,
+            LIVE,
             "X",
             "The share of quiet epochs in which --stat change may alert.",
             float,
@@ -153,7 +151,7 @@ class GivenOptions:
         Period | None,
         Declaration(
             Scope.RUN,
-            _LIVE,
+            LIVE,
             "TIME",
             "The period of the traffic's rhythm, such as 1d or 1w, for --stat change.",
         ),
@@ -161,17 +159,17 @@ class GivenOptions:
     metrics_port: Annotated[
         int | None,
         Declaration(
-            Scope.RUN, _LIVE, "N", "Serve /metrics and /healthz on this port.", int, least=0
+            Scope.RUN, LIVE, "N", "Serve /metrics and /healthz on this port.", int, least=0
         ),
     ] = None
     metrics_host: Annotated[
-        str, Declaration(Scope.RUN, _LIVE, "HOST", "The address to serve them on.")
+        str, Declaration(Scope.RUN, LIVE, "HOST", "The address to serve them on.")
     ] = "127.0.0.1"
     columns: Annotated[
         str | Sequence[str] | None,
         Declaration(
             Scope.ALL,
-            _INPUT,
+            INPUT,
             "ROLES",
             "Roles by position, such as time,_,src,dst. Default: the header.",
         ),
@@ -180,7 +178,7 @@ class GivenOptions:
         str | None,
         Declaration(
             Scope.MATRICES | Scope.INSPECT,
-            _INPUT,
+            INPUT,
             "RULE",
             "sum, unit or last. Default: sum, or unit without a weight column.",
             choices=("sum", "unit", "last"),
@@ -190,7 +188,7 @@ class GivenOptions:
         str,
         Declaration(
             Scope.MATRICES,
-            _INPUT,
+            INPUT,
             "ORDER",
             "any, or row if each row's entries come together.",
             choices=("any", "row"),
@@ -200,7 +198,7 @@ class GivenOptions:
         str,
         Declaration(
             Scope.ALL,
-            _INPUT,
+            INPUT,
             "UNIT",
             f"The unit of numeric times: {', '.join(TIME_UNITS)}.",
             fixed=str,
@@ -209,17 +207,17 @@ class GivenOptions:
     ] = "s"
     input_format: Annotated[
         str | None,
-        Declaration(Scope.ALL, _INPUT, "NAME", "Default: detected from the content.", fixed=str),
+        Declaration(Scope.ALL, INPUT, "NAME", "Default: detected from the content.", fixed=str),
     ] = None
     encoding: Annotated[
         str | None,
-        Declaration(Scope.ALL, _INPUT, "NAME", "The text encoding, such as cp1252.", fixed=str),
+        Declaration(Scope.ALL, INPUT, "NAME", "The text encoding, such as cp1252.", fixed=str),
     ] = None
     decimal: Annotated[
         str | None,
         Declaration(
             Scope.ALL,
-            _INPUT,
+            INPUT,
             "MARK",
             "The decimal mark: a point or a comma.",
             fixed=str,
@@ -230,7 +228,7 @@ class GivenOptions:
         str | None,
         Declaration(
             Scope.ALL,
-            _INPUT,
+            INPUT,
             "ORDER",
             "dmy, mdy or ymd, for dates like 01/02/03.",
             fixed=str,
@@ -240,14 +238,14 @@ class GivenOptions:
     fields: Annotated[
         str | Mapping[str, str] | None,
         Declaration(
-            Scope.ALL, _INPUT, "NAMES", "Roles by name or path, such as src=ip+port,dst=to.id."
+            Scope.ALL, INPUT, "NAMES", "Roles by name or path, such as src=ip+port,dst=to.id."
         ),
     ] = None
     where: Annotated[
         str | Sequence[str] | None,
         Declaration(
             Scope.ALL,
-            _INPUT,
+            INPUT,
             "TEST",
             "Keep only records with FIELD=A|B, or with FIELD!=A. Repeats, and all must hold.",
             list[str],
@@ -255,15 +253,13 @@ class GivenOptions:
     ] = None
     bipartite: Annotated[
         bool,
-        Declaration(
-            Scope.ALL, _INPUT, "", "Sources and targets differ, even with equal ids.", bool
-        ),
+        Declaration(Scope.ALL, INPUT, "", "Sources and targets differ, even with equal ids.", bool),
     ] = False
     timezone: Annotated[
         str | None,
         Declaration(
             Scope.ALL,
-            _INPUT,
+            INPUT,
             "NAME",
             "The IANA zone of times without one, and of windows of days and weeks.",
             fixed=str,
@@ -272,14 +268,14 @@ class GivenOptions:
     schema: Annotated[
         str | None,
         Declaration(
-            Scope.ALL, _INPUT, "PLACE", "An Avro schema's file, or a schema registry's URL."
+            Scope.ALL, INPUT, "PLACE", "An Avro schema's file, or a schema registry's URL."
         ),
     ] = None
     nodes: Annotated[
         int | None,
         Declaration(
             Scope.MATRICES,
-            _INPUT,
+            INPUT,
             "N",
             "The number of nodes, isolated ones included.",
             int,
@@ -289,13 +285,13 @@ class GivenOptions:
     ] = None
     method: Annotated[
         Method,
-        Declaration(Scope.MATRICES, _COST, "NAME", "auto, or a method from `streamspec plugins`."),
+        Declaration(Scope.MATRICES, COST, "NAME", "auto, or a method from `streamspec plugins`."),
     ] = "auto"
     tolerance: Annotated[
         float,
         Declaration(
             Scope.JOBS | Scope.TRACKER | Scope.COMPARE,
-            _COST,
+            COST,
             "X",
             "Stop when the interval's relative half-width is this small.",
             float,
@@ -304,14 +300,14 @@ class GivenOptions:
     confidence: Annotated[
         float,
         Declaration(
-            Scope.MATRICES, _COST, "X", "How often the interval must hold the truth.", float
+            Scope.MATRICES, COST, "X", "How often the interval must hold the truth.", float
         ),
     ] = 0.95
     seed: Annotated[
         int,
         Declaration(
             Scope.MATRICES & ~Scope.PLAN,
-            _COST,
+            COST,
             "N",
             "Fixes all randomness.",
             int,
@@ -321,16 +317,16 @@ class GivenOptions:
     ] = 0
     memory: Annotated[
         str | int,
-        Declaration(Scope.MATRICES, _COST, "SIZE", "The budget for all state and buffers."),
+        Declaration(Scope.MATRICES, COST, "SIZE", "The budget for all state and buffers."),
     ] = "1GB"
     max_passes: Annotated[
-        int, Declaration(Scope.MATRICES, _COST, "N", "The most passes in an epoch.", int, least=1)
+        int, Declaration(Scope.MATRICES, COST, "N", "The most passes in an epoch.", int, least=1)
     ] = 1000
     threads: Annotated[
         int | None,
         Declaration(
             Scope.MATRICES & ~Scope.PLAN,
-            _COST,
+            COST,
             "N",
             "How many to use. Default: one for each core.",
             int,
@@ -341,7 +337,7 @@ class GivenOptions:
         bool,
         Declaration(
             Scope.JOBS | Scope.SPARSIFY | Scope.COMPARE,
-            _COST,
+            COST,
             "",
             "Use no disk; read the source again for every pass.",
             bool,
@@ -351,7 +347,7 @@ class GivenOptions:
         str | None,
         Declaration(
             Scope.JOBS | Scope.COMPARE,
-            _COST,
+            COST,
             "ADDRESS",
             "Run on the workers of this Dask scheduler.",
         ),
@@ -360,7 +356,7 @@ class GivenOptions:
         str | None,
         Declaration(
             Scope.ESTIMATE | Scope.RUN | Scope.TRACKER | Scope.COMPARE,
-            _OUTPUT,
+            OUTPUT,
             "NAME",
             "Names the records. Default: the source.",
         ),
@@ -369,7 +365,7 @@ class GivenOptions:
         "Destination | None",
         Declaration(
             Scope.ESTIMATE | Scope.RUN,
-            _OUTPUT,
+            OUTPUT,
             "SINK",
             "Where bad records and updates too late for a window go.",
         ),

@@ -28,6 +28,8 @@ class Published:
     options: Options
     records: Mapping[str | None, Mapping[str, Any]]
     """One for each group."""
+    intervals: Mapping[tuple[str | None, str], tuple[float | None, float | None]]
+    """By group and statistic."""
 
     @property
     def groups(self) -> dict[str, dict[int, int]]:
@@ -43,20 +45,34 @@ class Published:
     def placed(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
         """Each gets its record's place in the stream.
 
-        Sizes are compared, since offsets cannot tell a log from the one that has replaced it.
+        Sizes and intervals are compared, since a record names neither its log nor all options.
         """
         warned = False
         for estimate in estimates:
             own = self.records.get(estimate.group, {})
-            pairs = ((own.get(name), getattr(estimate, name)) for name in _SIZES)
-            if not warned and any(None not in pair and pair[0] != pair[1] for pair in pairs):
+            if not warned and (difference := self._difference(estimate, own)):
                 warned = True
                 log.warning(
-                    "This is not the matrix of the record: its size differs. Give the options as "
-                    "the job had them, and all files of a rotated log, oldest first."
+                    "This is not the matrix of the record: %s. Give the options as the job had "
+                    "them, such as --weights, --where and --half-life, and all files of a rotated "
+                    "log, oldest first.",
+                    difference,
                 )
             record = own or self.records[None]  # A job without groups may be split afterwards.
             yield replace(estimate, **{name: record[name] for name in _PLACE if name in record})
+
+    def _difference(self, estimate: Estimate, record: Mapping[str, Any]) -> str | None:
+        pairs = ((record.get(name), getattr(estimate, name)) for name in _SIZES)
+        if any(None not in pair and pair[0] != pair[1] for pair in pairs):
+            return "its size differs"
+        low, high = self.intervals.get((estimate.group, estimate.stat), (None, None))
+        if _exceeds(low, estimate.high) or _exceeds(estimate.low, high):
+            return f"the two intervals of {estimate.stat} do not overlap"
+        return None
+
+
+def _exceeds(low: float | None, high: float | None) -> bool:
+    return low is not None and high is not None and low > high
 
 
 def published(records: object, options: Options) -> Published:
@@ -66,6 +82,7 @@ def published(records: object, options: Options) -> Published:
         epoch = [r for r in all_records if (r["job"], r["epoch"]) == (last["job"], last["epoch"])]
         cut = Cut.of_record(last["cut"], last["window_start"], last["window_end"])
         by_group = {record.get("group"): record for record in epoch}
+        intervals = {(r.get("group"), r["stat"]): (r.get("low"), r.get("high")) for r in epoch}
         methods = {record["method"] for record in epoch}
         options = replace(
             options,
@@ -89,7 +106,7 @@ def published(records: object, options: Options) -> Published:
         raise InputError(
             f"The record is of the group {last['group']!r}. Give --group-by as the job had it."
         )
-    return Published(cut, options, by_group)
+    return Published(cut, options, by_group, intervals)
 
 
 class Excerpt(Source):

@@ -238,3 +238,13 @@ def test_a_sum_that_overflows_fails_and_is_not_taken_for_cancelled():
     updates = [(1, 2, 1e308, 0), (1, 2, 1e308, 0), (2, 3, 1, 0)]
     (record,) = streamspec.estimate(updates, stats="schatten:2", half_life="1m")
     assert (record.status, "beyond the range" in record.reason) == ("failed", True)
+
+
+def test_computing_a_record_again_without_its_half_life_warns(caplog):
+    updates = [("a", "b", 1, 0), ("b", "c", 1, 100)]
+    (record,) = streamspec.estimate(updates, "schatten:2", matrix="laplacian", half_life="1m")
+    assert streamspec.estimate(updates, recompute=record, half_life="1m")[0].value == record.value
+    assert not caplog.text
+    streamspec.estimate(updates, recompute=record)
+    assert "schatten:2 do not overlap" in caplog.text
+    assert "--half-life" in caplog.text

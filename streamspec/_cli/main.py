@@ -63,6 +63,8 @@ def _invoke(invoke: Callable[[Any], Any], context: Any) -> Any:
 
 
 def _output_has_no_reader() -> bool:
+    if not hasattr(select, "poll"):  # There is no telling, and that is the usual cause.
+        return True
     poller = select.poll()
     for descriptor in 1, 2:
         poller.register(descriptor, select.POLLERR | select.POLLHUP)

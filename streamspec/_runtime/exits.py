@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 _OPEN: dict[ExitStack, threading.Thread] = {}
-os.register_at_fork(after_in_child=_OPEN.clear)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_OPEN.clear)
 
 
 @contextmanager

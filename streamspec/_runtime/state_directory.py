@@ -3,7 +3,6 @@
 `checkpoint` is the line "streamspec-state VERSION SHA256" and then JSON, which the hash is of.
 """
 
-import fcntl
 import hashlib
 import json
 import os
@@ -11,16 +10,19 @@ import uuid
 import weakref
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from streamspec._errors import DamagedError, InputError, StreamspecError
 from streamspec._fault_points import fault_point
+from streamspec._runtime.lock import try_lock
 from streamspec._spool.scratch import DiskArray, Files, Scratch, with_advice
 
+_MAGIC, _VERSION = b"streamspec-state", 2
 _BYTES_TO_CHECK = 1 << 20
 
 
@@ -32,7 +34,7 @@ class StoredArray(Scratch):
     def __init__(self, path: Path, dtype: DTypeLike) -> None:
         self.path, self.checksum, self._synced = path, 0, 0
         super().__init__(dtype)
-        self._removal = weakref.finalize(self, path.unlink, missing_ok=True)
+        self._removal = weakref.finalize(self, _remove, path)
 
     def append(self, values: NDArray[Any]) -> None:
         super().append(values := np.ascontiguousarray(values))
@@ -59,7 +61,7 @@ class StoredArray(Scratch):
         os.ftruncate(self._descriptor, size)
 
     def _open(self) -> int:
-        return os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666)
+        return os.open(self.path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
 
 
 class StoredFiles(Files):
@@ -92,14 +94,11 @@ class StoredFiles(Files):
         """Remove the files that are out of use. Safe only while the checkpoint names none."""
         for path in self.folder.glob(f"*{self._suffix}"):
             if path.name not in self._in_use:
-                path.unlink(missing_ok=True)
+                _remove(path)
 
     def _array(self, name: str, dtype: DTypeLike) -> StoredArray:
         file = self._in_use[name] = StoredArray(self.folder / name, dtype)
         return file
-
-
-_MAGIC, _VERSION = b"streamspec-state", 2
 
 
 class StateDirectory:
@@ -111,20 +110,17 @@ class StateDirectory:
         try:
             self.files.folder.mkdir(parents=True, exist_ok=True)
             self.index_files.folder.mkdir(exist_ok=True)
-            self._lock = (self.path / "lock").open("a")
+            unlock = try_lock(self.path / "lock")
         except OSError as error:
             raise InputError(
                 f"--state {self.path} cannot be used: {error.strerror}. Give a writable directory."
             ) from None
-        _close_in_children(self._lock)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._lock.close()
+        if unlock is None:
             raise InputError(
                 f"Another job is running with --state {self.path}. Stop it, or give this one a "
                 "directory and a --job of its own."
-            ) from None
+            )
+        self._unlock = unlock
 
     def sink_path(self, name: str) -> Path:
         """Where the sink of this name may keep what it needs after a restart."""
@@ -181,7 +177,7 @@ class StateDirectory:
         self.index_files.sweep()
 
     def close(self) -> None:
-        self._lock.close()
+        self._unlock()
 
 
 def _header(digest: str) -> bytes:
@@ -203,14 +199,15 @@ def _json_pieces(checkpoint: dict[str, Any]) -> Iterator[str]:
     yield "}"
 
 
-def _close_in_children(lock: IO[str]) -> None:
-    """A forked process shares the lock, and would hold it after the job has ended."""
-    reference = weakref.ref(lock)
-    os.register_at_fork(after_in_child=lambda: (file := reference()) and file.close())
+def _remove(path: Path) -> None:
+    with suppress(PermissionError):  # Windows keeps a file that is open. A later sweep takes it.
+        path.unlink(missing_ok=True)
 
 
 def _sync_folder(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    if not hasattr(os, "O_DIRECTORY"):  # Windows cannot open a folder.
+        return
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
         os.fsync(descriptor)
     finally:

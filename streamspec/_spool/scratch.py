@@ -10,17 +10,13 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.typing import DTypeLike, NDArray
 
 from streamspec._errors import StreamspecError
-from streamspec.contracts import kernel
+from streamspec._spool.positional import read_at, read_ranges, write_at
 
 _BYTES_SLOW_TO_FREE = 1 << 23
 _CUT_SHORT = "A spool file is shorter than what was written. Check the disk."
-_pread = types.ExternalFunction(
-    "pread", types.intp(types.intc, types.uintp, types.intp, types.int64)
-)
 
 
 class DiskArray(ABC):
@@ -68,16 +64,13 @@ class Scratch(DiskArray):
         self.length += len(values)
 
     def write(self, start: int, values: NDArray[Any]) -> None:
-        data, offset = np.ascontiguousarray(values).view(np.uint8), start * self.dtype.itemsize
+        data = np.ascontiguousarray(values).view(np.uint8)
         with with_advice(self.cure):
-            while len(data):
-                written = os.pwrite(self._descriptor, data.data, offset)
-                data, offset = data[written:], offset + written
+            write_at(self._descriptor, data, start * self.dtype.itemsize)
 
     def read(self, start: int, count: int, buffer: NDArray[Any] | None = None) -> NDArray[Any]:
         values = np.empty(count, self.dtype) if buffer is None else buffer[:count]
-        data = values.view(np.uint8).data
-        if os.preadv(self._descriptor, [data], start * self.dtype.itemsize) != len(data):
+        if not read_at(self._descriptor, start * self.dtype.itemsize, values.view(np.uint8)):
             raise StreamspecError(_CUT_SHORT)
         return values
 
@@ -85,7 +78,7 @@ class Scratch(DiskArray):
         if len(starts) == 1:
             return self.read(int(starts[0]), int(counts[0]))
         values, size = np.empty(counts.sum(), self.dtype), self.dtype.itemsize
-        if not _read_ranges(self._descriptor, starts * size, counts * size, values.view(np.uint8)):
+        if not read_ranges(self._descriptor, starts * size, counts * size, values.view(np.uint8)):
             raise StreamspecError(_CUT_SHORT)
         return values
 
@@ -120,19 +113,6 @@ class Files:
 
     def compact(self) -> None:
         """Give back the room of arrays that are gone. No array may be in use on another thread."""
-
-
-@kernel
-def _read_ranges(
-    descriptor: int, offsets: NDArray[np.int64], sizes: NDArray[np.int64], into: NDArray[np.uint8]
-) -> bool:
-    """One system call for each range, with no Python between them. False if one fails."""
-    address = into.ctypes.data
-    for i in range(len(offsets)):
-        if sizes[i] and _pread(descriptor, address, sizes[i], offsets[i]) != sizes[i]:
-            return False
-        address += np.uintp(sizes[i])  # type: ignore[assignment]
-    return True
 
 
 def _close(descriptor: int) -> None:

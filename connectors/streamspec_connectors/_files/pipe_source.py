@@ -117,4 +117,7 @@ def _as_pieces(blocks: Iterator[Block]) -> Pieces:
 def _is_ready(pipe: BinaryIO, timeout: float) -> bool:
     if not isinstance(pipe, io.FileIO):
         return True
-    return bool(select.select([pipe], [], [], timeout)[0])
+    try:
+        return bool(select.select([pipe], [], [], timeout)[0])
+    except OSError:  # Windows selects only sockets, so a caller that can wait does so in `read`.
+        return timeout > 0

@@ -1,19 +1,18 @@
 """This module writes estimates and dead letters as JSON lines."""
 
 import errno
-import fcntl
 import json
 import os
 import sys
-import weakref
 import zlib
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import Any, BinaryIO
 
 from streamspec.contracts import DeadLetter, Estimate, InputError, Sink, StreamspecError
+from streamspec_connectors._files.io.locks import OutputLock, close_in_children
 from streamspec_connectors._files.io.paths import path_of
 from streamspec_connectors._files.subscriber import (
     bytes_before,
@@ -43,6 +42,7 @@ class AppendingSink(_LineSink):
     def __init__(self, location: str, *, exclusive: bool) -> None:
         self._location, self._exclusive = location, exclusive
         self._path = path_of(location)
+        self._lock = OutputLock(self._path, exclusive=exclusive)
         self._ours_from: int | None = None
         with self._writing(InputError):
             self._regular = self._path.is_file() or not self._path.exists()
@@ -68,6 +68,7 @@ class AppendingSink(_LineSink):
 
     def close(self) -> None:
         self._file.close()
+        self._lock.release()
 
     def _append(self, lines: str) -> None:
         with self._writing(StreamspecError):
@@ -83,8 +84,8 @@ class AppendingSink(_LineSink):
         with ExitStack() as on_failure:
             mode = "a+b" if self._regular else "ab"
             file = on_failure.enter_context(self._path.open(mode, buffering=0))
-            _close_in_children(file)
-            if self._regular and not _lock(file.fileno(), exclusive=self._exclusive):
+            close_in_children(file)
+            if self._regular and not self._lock.take(file):
                 raise InputError(
                     f"{self._location!r} is being written already, and a job with --state needs "
                     "a file to itself. Stop the other job, or choose another path."
@@ -146,27 +147,6 @@ class StandardOutputSink(_LineSink):
 
 def _json_lines(records: Sequence[Estimate] | Sequence[DeadLetter]) -> str:
     return "".join(json.dumps(each.to_dict(), allow_nan=False) + "\n" for each in records)
-
-
-def _lock(descriptor: int, *, exclusive: bool) -> bool:
-    """Return False if another holds a lock that rules this one out.
-
-    The lock ends with the process.
-    """
-    try:
-        fcntl.flock(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError:  # The file system has no locks, which only exactly-once output needs.
-        if exclusive:
-            raise
-    return True
-
-
-def _close_in_children(file: IO[bytes]) -> None:
-    """A forked process shares the file's lock, and would hold it after the job has ended."""
-    reference = weakref.ref(file)
-    os.register_at_fork(after_in_child=lambda: (file := reference()) and file.close())
 
 
 def _sync_folder(folder: Path) -> None:

@@ -81,7 +81,7 @@ class TableFile(FingerprintedFile, BatchSource):
     def _arrow_batches(self, file: Any) -> Parts:
         wanted, count = self._layout.roles.used, self._reader(file).num_record_batches
         large = file.size() > self.options.memory * max(count, 1)
-        if mapped := large and mapped_if_plain(file):
+        if mapped := large and hasattr(mmap, "MADV_DONTNEED") and mapped_if_plain(file):
             reader = pa.ipc.open_file(pa.py_buffer(mapped))
             release = partial(mapped.madvise, mmap.MADV_DONTNEED)  # Mapped pages are resident.
         else:

@@ -1,6 +1,7 @@
 """A file is recognised by its content, since names move and inodes are used twice."""
 
 import os
+import threading
 import weakref
 import zlib
 from dataclasses import astuple, dataclass
@@ -11,7 +12,8 @@ from streamspec.contracts import InputError, Source
 from streamspec_connectors._decode.messages import Messages
 
 SAMPLED_BYTES = 4096
-_FLAGS = os.O_RDONLY | os.O_NONBLOCK
+_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+_seeking = threading.Lock()
 
 
 class OpenFile:
@@ -25,7 +27,11 @@ class OpenFile:
         return os.fstat(self._descriptor)
 
     def at(self, byte: int, count: int) -> bytes:
-        return os.pread(self._descriptor, count, byte)
+        if hasattr(os, "pread"):
+            return os.pread(self._descriptor, count, byte)
+        with _seeking:
+            os.lseek(self._descriptor, byte, os.SEEK_SET)
+            return os.read(self._descriptor, count)
 
 
 @dataclass(frozen=True)

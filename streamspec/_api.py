@@ -1,4 +1,4 @@
-"""`estimate`, `run`, `compare` and `sparsify`."""
+"""The public functions that run a job: `estimate`, `run`, `compare` and `sparsify`."""
 
 import os
 from collections.abc import Generator, Iterable, Sequence

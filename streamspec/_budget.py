@@ -36,6 +36,14 @@ class Budget:
         """For the names of nodes, if a statistic needs them. It is half of the last twentieth."""
         return self.total // 40
 
+    @property
+    def entries_without_tiles(self) -> int:
+        """Up to this many non-zeros, a matrix is passed as it is stored.
+
+        Groups give up their tiles after each turn, and a small one could not earn them back.
+        """
+        return 1 << 13 if self.grouped else -1
+
     @staticmethod
     def holding(state: int) -> str:
         """The smallest --memory that leaves `state` bytes for state."""

@@ -8,11 +8,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from streamspec._errors import InputError
-from streamspec._estimate import Estimate
+from streamspec._estimate import STATUSES, Estimate
 from streamspec._options import Options
 
 _STAT = "compare"
-_WORST_FIRST = "failed", "undefined", "unconverged", "ok"
 
 
 def compared(
@@ -40,7 +39,7 @@ def compared(
 
 def _distance(first: Estimate, second: Estimate) -> Estimate:
     both = {"first": first, "second": second}
-    status = min(first.status, second.status, key=_WORST_FIRST.index)
+    status = max(first.status, second.status, key=STATUSES.index)
     reasons = [f"the {name} density: {each.reason}" for name, each in both.items() if each.reason]
     value = low = high = None
     if first.points and second.points:

@@ -10,16 +10,17 @@ _BARS, _WIDTH, _HEIGHT = 60, 360, 80
 _LEFT = ' style="text-align:left"'
 
 
-def html_of(records: Sequence[Record], total: int) -> str:
+def html_of(estimates: Sequence[Any]) -> str:
     """A row for each record. A column that would be the same in all is left to the caption."""
+    records: list[Record] = [each.to_dict() for each in estimates[:_MOST_RECORDS]]
     if not records:
         return "<p>No estimates</p>"
     places = ("job", "group", "matrix", "epoch")
     varying = [name for name in places if len({record[name] for record in records}) > 1]
     same = [name for name in places[:3] if name not in varying and records[0][name] is not None]
     caption = ", ".join(str(records[0][name]) for name in same)
-    if total > len(records):
-        caption += f" (the first {len(records)} of {total:,} records)"
+    if len(estimates) > len(records):
+        caption += f" (the first {len(records)} of {len(estimates):,} records)"
     header = [*varying, "stat", "value", "interval", "status", "method", "passes"]
     rows = [_row("th", header)]
     for record in records:
@@ -30,10 +31,6 @@ def html_of(records: Sequence[Record], total: int) -> str:
         if details := "<br>".join(_details(record)):
             rows.append(f'<tr><td></td><td colspan="{len(header) - 1}"{_LEFT}>{details}</td></tr>')
     return f"<table><caption{_LEFT}>{escape(caption)}</caption>{''.join(rows)}</table>"
-
-
-def html_of_list(estimates: Sequence[Any]) -> str:
-    return html_of([each.to_dict() for each in estimates[:_MOST_RECORDS]], len(estimates))
 
 
 def _row(tag: str, cells: Iterable[str]) -> str:

@@ -3,11 +3,13 @@
 import base64
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
-from streamspec._display import html_of_list
+from streamspec._display import html_of
 
 Status = Literal["ok", "unconverged", "undefined", "failed"]
+STATUSES: tuple[Status, ...] = get_args(Status)
+"""From the best to the worst."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,14 +71,14 @@ class Estimate:
         return vars(self).copy()
 
     def _repr_html_(self) -> str:
-        return html_of_list([self])
+        return html_of([self])
 
 
 class EstimateList(list[Estimate]):
     """A list that a notebook shows as one table."""
 
     def _repr_html_(self) -> str:
-        return html_of_list(self)
+        return html_of(self)
 
 
 def with_fields(estimate: Estimate, fields: Mapping[str, Any]) -> Estimate:

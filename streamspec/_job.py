@@ -35,7 +35,7 @@ from streamspec._store.store import Report
 from streamspec.contracts import Sink, WriteOptions
 
 Sinks = Sequence[tuple[Destination, str | None]]
-"""Each with its format."""
+"""Each sink's location and format."""
 _READER_GRACE_SECONDS = 1
 
 
@@ -96,7 +96,7 @@ def _open_input(
     state: StateDirectory | None,
     shutdown: Shutdown,
 ) -> tuple[Input, type[Coordinator]]:
-    """Of a record that is computed again, only its cut is read."""
+    """Under --recompute, only the record's cut is read."""
     cut = before.cut if before else None
     files = state.files if state else Files()
     if options.cluster:

@@ -41,15 +41,15 @@ class PushedMatrix:
         # Each source is read to its end, but the matrix goes on for more epochs.
         self._reading = replace(options, until_end=True, keeps_names=True)
         self._description: Description | None = None
-        """Of all updates so far, as if they had come from one source."""
+        """It describes all updates so far, as if they had come from one source."""
         self._names = NameTable(options.budget.names, Files(), bipartite=options.bipartite)
         """They are always kept, since any later call may ask for a statistic that names nodes."""
         self._store: Store | None = None
-        """The newest, which without groups is the only one."""
+        """The newest store, which without groups is the only one."""
         self._tracked = self._start(resolve_spec(options, Description()))
         self._updates = self._rejected = self._epochs = 0
         self._rows = 0
-        """Under a view of rows, how many sparse matrices have appended."""
+        """Under a view of rows, how many rows were appended as sparse matrices."""
         self._changed, self._torn = True, False
 
     def update(self, updates: object) -> None:
@@ -181,7 +181,7 @@ class _Pending:
         self.count += len(batch)
 
     def batches(self) -> Iterator[Batch]:
-        """All but the `rows`."""
+        """All updates but those in `rows`."""
         yield from [] if self._first is None else [self._first]
         yield from self._rest.batches(None, 1) if self._rest else ()
         if self._pickled:

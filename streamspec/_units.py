@@ -1,9 +1,9 @@
-"""Sizes, durations and counts as people write them."""
+"""Sizes, durations, counts and times as people write them."""
 
 import math
 import re
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 
 from streamspec._errors import InputError
 
@@ -31,6 +31,14 @@ def format_bytes(count: float) -> str:
     return f"{math.ceil(count / _BYTES[unit])}{unit.upper()}B"
 
 
+def format_time(seconds: float, zone: tzinfo | None = None) -> str:
+    try:
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
+        return f"{moment.astimezone(zone or UTC):%Y-%m-%d %H:%M:%S %Z}"
+    except (OverflowError, ValueError):
+        return f"{seconds:.0f} s from 1970"
+
+
 def parse_period(option: str, period: str | int | timedelta) -> Duration | int:
     """A duration of event time, or a count of updates."""
     amount, unit = _amount(period)
@@ -43,7 +51,7 @@ def parse_period(option: str, period: str | int | timedelta) -> Duration | int:
 
 
 def parse_duration(option: str, duration: str | int | timedelta) -> int:
-    """In milliseconds. Only 0 needs no unit."""
+    """A duration in milliseconds. Only 0 needs no unit."""
     amount, unit = _amount(duration)
     if amount is not None and (unit or amount == 0):
         return amount

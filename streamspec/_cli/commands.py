@@ -62,7 +62,12 @@ def estimate(
     if plot and isinstance(options.stats, list) and options.stats:
         options = replace(options, stats=[*options.stats, "density"])
     with monitoring.plotting(plot, source) as draw:
-        _run(source, options, [("-" if json else "terminal:table", None)], watchers=[draw])
+        _run(
+            p.location_of(source),
+            options,
+            [("-" if json else "terminal:table", None)],
+            watchers=[draw],
+        )
 
 
 @_command("run edges.txt --every 1m --until-end --to estimates.jsonl")
@@ -81,7 +86,7 @@ def run(
     sinks = [(location, to_format) for location in to or ()]
     if json or not sinks:
         sinks.append(("terminal:lines" if sys.stdout.isatty() and not json else "-", None))
-    _run(source, options, sinks)
+    _run(p.location_of(source), options, sinks)
 
 
 @_command("compare monday.txt tuesday.txt --matrix laplacian")
@@ -112,7 +117,7 @@ def plan(source: p.Source, options: Options, config: p.Config = None) -> None:
 
     plans = Plans(grouped=options.group_by is not None)
     try:
-        _run(source, options, [], plans.add, [plans.note_failure])
+        _run(p.location_of(source), options, [], plans.add, [plans.note_failure])
     finally:  # The plan also says why no method fits.
         print(plans.text(), end="", flush=True)
     plans.raise_any_failure()
@@ -207,8 +212,6 @@ def _run(
     explain: Callable[..., None] | None = None,
     watchers: Sequence[monitoring.Watcher] = (),
 ) -> None:
-    if isinstance(source, list) and len(source) == 1:
-        (source,) = source
     with leaving_if_output_is_stuck(), progress_line() as progress:
         from streamspec._job import run_job
 

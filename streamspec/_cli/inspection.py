@@ -6,16 +6,17 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
 from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamspec._cli.parameters import location_of
 from streamspec._errors import InputError
 from streamspec._matrix.spec import resolve_spec
 from streamspec._options import Options, Scope, declared
 from streamspec._plugins import open_source
+from streamspec._units import format_time
 from streamspec.contracts import Batch, Description, Groups
 
 _SAMPLED_UPDATES, _SAMPLED_SECONDS, _SHOWN_UPDATES = 10_000, 2.0, 5
@@ -46,7 +47,7 @@ class _Sample:
 def inspection(locations: Sequence[str], options: Options) -> Iterator[str]:
     """Yield the lines of the report. A bad record ends the sample, and is raised after it."""
     sample, failure = _Sample(), None
-    location = locations[0] if len(locations) == 1 else list(locations)
+    location = location_of(locations)
     with closing(
         open_source(location, options, trace=sample.trace, memory=_READING_MEMORY)
     ) as source:
@@ -70,7 +71,8 @@ def inspection(locations: Sequence[str], options: Options) -> Iterator[str]:
     times = np.empty(0) if batch.time is None else batch.time[np.isfinite(batch.time)]
     yield from _overview(sample, len(batch), description, options)
     if len(times):
-        yield f"Times    {_date(times.min(), options)} to {_date(times.max(), options)}"
+        first, last = (format_time(each, options.zone) for each in (times.min(), times.max()))
+        yield f"Times    {first} to {last}"
     else:
         yield "Times    none"
     if batch.groups is not None and len(batch):
@@ -132,7 +134,12 @@ def _first_updates(batch: Batch, names: Mapping[int, str], options: Options) -> 
     times = np.full(len(batch), np.nan) if batch.time is None else batch.time
     columns = batch.src.tolist(), batch.dst.tolist(), batch.weight.tolist(), times.tolist()
     rows = [
-        (name(src), name(dst), f"{weight:.10g}", "" if np.isnan(when) else _date(when, options))
+        (
+            name(src),
+            name(dst),
+            f"{weight:.10g}",
+            "" if np.isnan(when) else format_time(when, options.zone),
+        )
         for src, dst, weight, when in zip(*columns, strict=True)
     ]
     return _table(("src", "dst", "weight", "time"), rows)
@@ -144,7 +151,8 @@ def _first_rows(
     more = " ..." * (vectors.shape[1] > _SHOWN_UPDATES)
     texts = (" ".join(f"{x:.6g}" for x in row) + more for row in vectors[:, :_SHOWN_UPDATES])
     dates = (
-        "" if np.isnan(when) else _date(when, options) for when in (() if times is None else times)
+        "" if np.isnan(when) else format_time(when, options.zone)
+        for when in (() if times is None else times)
     )
     return _table(("row", "time"), list(zip_longest(texts, dates, fillvalue="")))
 
@@ -176,11 +184,3 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str
 def _inert(text: str) -> str:
     """Shorten and escape input, so that it cannot steer a terminal."""
     return text[:60] if text.isprintable() else repr(text[:60])
-
-
-def _date(seconds: float, options: Options) -> str:
-    try:
-        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
-        return f"{moment.astimezone(options.zone or UTC):%Y-%m-%d %H:%M:%S %Z}"
-    except (OverflowError, ValueError):
-        return f"{seconds:.0f} s from 1970"

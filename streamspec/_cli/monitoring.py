@@ -94,7 +94,7 @@ def plotting(path: Path | None, sources: list[str]) -> Iterator[Watcher]:
     if path is None:
         yield lambda estimate: None
         return
-    from streamspec._monitor.density import check_plot, plot_density
+    from streamspec._monitor.plot import check_plot, plot_density
     from streamspec._monitor.report import check_target
 
     check_plot(path)

@@ -1,7 +1,7 @@
 """The parameters of the commands, most of them made from the declarations in `Options`."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import wraps
 from typing import Annotated, Any
 
@@ -50,6 +50,11 @@ ToFormat = Annotated[
     str | None, option(OUTPUT, "FORMAT", "How a topic's records are written: json or msgpack.")
 ]
 Json = Annotated[bool, option(OUTPUT, "", "Print one JSON record a line.", "--json")]
+
+
+def location_of(sources: Sequence[str]) -> str | list[str]:
+    """What a connector is given. Only files can be several."""
+    return sources[0] if len(sources) == 1 else list(sources)
 
 
 def with_options(scope: Scope, **fixed: Any) -> Callable[[Command], Command]:

@@ -5,9 +5,10 @@ from typing import Annotated
 
 from streamspec._cli import parameters as p
 from streamspec._cli.console import progress_line, say
+from streamspec._cli.matrix_file import matrix_file
 from streamspec._options import Options, Scope
 from streamspec._options.declaration import COST, OUTPUT
-from streamspec._sparsify import Sparsifier, matrix_file, sparsified
+from streamspec._sparsify import Sparsifier, sparsified
 
 
 @p.with_options(Scope.SPARSIFY)
@@ -27,8 +28,7 @@ def sparsify(
 ) -> None:
     """Write a sparse matrix that is close to that of SOURCE in the spectral norm."""
     with matrix_file(to, source) as write, progress_line() as progress:
-        one = source[0] if len(source) == 1 else source
-        write(found := sparsified(one, options, budget, error, progress))
+        write(found := sparsified(p.location_of(source), options, budget, error, progress))
     if found.reason:
         say(f"warning: {found.reason}")
     print(dumps(found.to_dict()) if json else _summary(found, to))

@@ -3,7 +3,6 @@
 import copy
 import logging
 from collections.abc import Callable, Container, Iterator
-from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from streamspec._errors import InputError
 from streamspec._log.cut import Cut, event_times, is_date, milliseconds, offsets_of, part_of
 from streamspec._log.events import Arrival, Epoch, Event, rejection_of
 from streamspec._options import Options
+from streamspec._units import format_time
 from streamspec.contracts import Chunk, Source
 
 log = logging.getLogger("streamspec")
@@ -181,7 +181,7 @@ class TimeClock(PeriodicClock):
                 "Partition %d jumps to %s, far beyond the wall clock. Such updates wait for their "
                 "time and end no epoch. Check the producer's clock, and --time-unit.",
                 chunk.partition,
-                _date(int(times[~plausible][0])),
+                format_time(times[~plausible][0] / 1000),
             )
         closed = -np.inf if self._closed is None else self._closed
         needed = -np.inf if self._oldest_needed is None else self._oldest_needed
@@ -232,7 +232,7 @@ class TimeClock(PeriodicClock):
         log.warning(
             "Event time had jumped to %s, but the feed goes on at %s. The job follows it back, "
             "and its next epoch ends at %s. The epochs since the jump lack updates.",
-            *map(_date, (int(believed), time, self._end_after(self._closed))),
+            *(format_time(tick / 1000) for tick in (believed, time, self._end_after(self._closed))),
         )
 
     def _cut(self, end: int) -> Cut:
@@ -275,14 +275,6 @@ def _record_starts(chunk: Chunk, ticks: NDArray[np.int64], step: int) -> NDArray
     starts = np.flatnonzero(new_record := np.diff(chunk.offsets, prepend=-1) != 0)
     wide = np.maximum.reduceat(ticks, starts) - np.minimum.reduceat(ticks, starts) > step
     return np.flatnonzero(new_record | (new_time & wide[np.cumsum(new_record) - 1]))
-
-
-def _date(tick: int) -> str:
-    try:
-        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=tick)
-    except OverflowError:
-        return f"{tick / 1000:.0f} s from 1970"
-    return f"{moment:%Y-%m-%d %H:%M:%S} UTC"
 
 
 def _invalid_time_cause(seconds: float) -> str:

@@ -37,7 +37,7 @@ class Group:
         self._size = math.inf
         """The rows of its last matrix."""
         self._histories: DiskArray | None = None
-        """Those of its derived statistics, as JSON, while they are out of memory."""
+        """The histories of its derived statistics as JSON, while they are out of memory."""
 
     @property
     def gone(self) -> bool:
@@ -75,9 +75,8 @@ class Group:
     def estimate(
         self, share: Epoch, pool: Executor, stats: Sequence[Written] | None
     ) -> list[Estimate]:
-        if self._histories:
-            self.tracked.restore_histories(json.loads(self._histories.whole().tobytes()))
-            self._histories = None
+        self._load_histories()
+        self._histories = None
         estimates = self.tracked.estimate(share, pool, stats)
         self._size = next((each.rows for each in estimates if each.rows), math.inf)
         if not self.live:
@@ -86,8 +85,7 @@ class Group:
 
     def live_ids(self) -> Iterator[NDArray[Any]]:
         """The histories may hold ids, so they come back into memory meanwhile."""
-        if self._histories:
-            self.tracked.restore_histories(json.loads(self._histories.whole().tobytes()))
+        self._load_histories()
         try:
             yield from self.tracked.live_ids()
         finally:
@@ -126,3 +124,7 @@ class Group:
         if "histories" in saved:
             self._histories = self._history_files.load(saved["histories"], np.uint8)
         return whole
+
+    def _load_histories(self) -> None:
+        if self._histories:
+            self.tracked.restore_histories(json.loads(self._histories.whole().tobytes()))

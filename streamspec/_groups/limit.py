@@ -10,7 +10,7 @@ from streamspec.contracts import Chunk
 
 log = logging.getLogger("streamspec")
 _BYTES_PER_GROUP = 60_000
-"""Most of it is for the records of an epoch, with the density of a small matrix."""
+"""Most of a group's memory holds an epoch's records, which include a density."""
 
 
 class GroupLimit:

@@ -11,7 +11,7 @@ from streamspec._log.events import Arrival
 from streamspec.contracts import Batch, Chunk
 
 _BYTES_PER_UPDATE = 128
-"""Its columns, a copy of them, and its place in the sort."""
+"""An update takes its columns, a copy of them, and its place in the sort."""
 _UPDATES_PER_HEADER = 8
 
 

@@ -113,7 +113,7 @@ class TrackedGroups:
         return estimates
 
     def change_spec(self, spec: MatrixSpec) -> None:
-        """The new one must store the same sums, as the rules `sum` and `unit` do."""
+        """The new spec must store the same sums, as the rules `sum` and `unit` do."""
         self._flush()
         self.spec = spec
         for group in self._groups.values():
@@ -163,7 +163,7 @@ class TrackedGroups:
         return group
 
     def _admit(self, groups: Groups) -> NDArray[np.bool_]:
-        """Open new groups in the order of the log, while there is room. Says who has a group."""
+        """Open new groups in the order of the log, while there is room. Marks the updates taken."""
         used, first = np.unique(groups.codes, return_index=True)
         known = np.ones(len(groups.names), bool)
         for code in used[np.argsort(first)].tolist():

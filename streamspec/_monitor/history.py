@@ -10,12 +10,13 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from streamspec._estimate import STATUSES
 from streamspec._monitor.density import CompactDensity
-from streamspec._monitor.records import STATUSES, Counts, EstimateRecord
+from streamspec._monitor.records import Counts, EstimateRecord
 
 MAX_BUCKETS = 1000
 RECENT_SHARE = 0.4
-"""Of a statistic's buckets, the share that holds the latest epochs unmerged."""
+"""The share of a statistic's buckets that holds the latest epochs unmerged."""
 _SERIES_BYTES = 1500
 
 Earlier = tuple[int, Counts] | None
@@ -66,7 +67,7 @@ class Incident:
     first_cause: str
     peak: EstimateRecord
     earlier: Earlier
-    """Of the epoch before `peak`."""
+    """The number and the sizes of the epoch before `peak`."""
     last: float
     last_epoch: int
     alerts: int = 1
@@ -152,7 +153,7 @@ class StatHistory:
 
 
 class GroupHistory:
-    """Of one group, or of a job that has none."""
+    """The history of one group, or of a job that has none."""
 
     def __init__(self, first: EstimateRecord) -> None:
         self.series: dict[str, StatHistory] = defaultdict(StatHistory)

@@ -12,8 +12,9 @@ from prometheus_client import generate_latest
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
+from streamspec._estimate import STATUSES
 from streamspec._monitor.latest import LatestEstimates, latest_counts
-from streamspec._monitor.records import STATUSES, EstimateRecord
+from streamspec._monitor.records import EstimateRecord
 from streamspec._monitor.server import METRICS_TYPE, Reply, Server
 from streamspec.contracts import Estimate, Sink
 

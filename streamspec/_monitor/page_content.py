@@ -103,7 +103,7 @@ def _verdict(verdict: Verdict) -> Json:
 
 
 def _incidents(incidents: list[Incident], most: int | None, groups: list[GroupHistory]) -> Json:
-    """The strongest first."""
+    """The incidents, strongest first."""
     ranked = sorted(incidents, key=lambda each: -strength(each.peak))[:most]
     dropped = sum(each.incidents_dropped for group in groups for each in group.series.values())
     return {"incidents": list(map(_incident, ranked)), "incident_count": len(incidents) + dropped}

@@ -8,7 +8,8 @@ from functools import lru_cache
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
-STATUSES = ("ok", "unconverged", "undefined", "failed")
+from streamspec._estimate import STATUSES
+
 _LONGEST_NAME, _LONGEST_SENTENCE, _MOST_SCORES = 300, 1000, 50
 _LARGEST = 1e300  # So that differences and sums stay finite.
 _LAST_MILLISECOND = 253_402_300_800_000  # The year 10000.

@@ -20,7 +20,7 @@ _LEAST_MEMORY = 1 << 20
 
 
 def default_stats(view: View) -> list[str]:
-    """The log-det is among them where it is likely to be defined."""
+    """The default statistics include the log-det where it is likely to be defined."""
     logdet = ["logdet:1"] if view.laplacian else [] if view.undirected else ["logdet"]
     return ["schatten:4", *logdet, *["effective-rank"] * view.of_rows, "density"]
 
@@ -94,7 +94,7 @@ class Options(GivenOptions):
             )
 
     def by_keyword(self) -> dict[str, Any]:
-        """With `memory` in bytes, and `season` in milliseconds."""
+        """The values by keyword, with `memory` in bytes and `season` in milliseconds."""
         values = {each.name: getattr(self, each.name) for each, _ in declared(Scope.ALL)}
         return values | {"memory": self.budget.total, "season": self.season_milliseconds}
 

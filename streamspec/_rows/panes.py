@@ -106,7 +106,7 @@ class MomentPanes(RowPanes):
         self.total.merge(other.total)
 
     def moments(self, start: int | None, end: int) -> Moments:
-        """Of the panes in [start, end)."""
+        """The moments of the panes in [start, end)."""
         for pane in [pane for pane in self._open if pane < end]:
             self._write(pane)
         merged = self.empty()

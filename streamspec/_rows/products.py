@@ -85,7 +85,7 @@ class Rows:
     count: int
     """The rows that C stands for, empty ones included."""
     mean: Floats | None = None
-    """Small beside the spread of each column, so that little cancels."""
+    """The mean is small beside the spread of each column, so that little cancels."""
     last_weight: float = 1.0
     """u is 1 but for the last row, which may stand for the square of this many equal ones."""
 

@@ -22,7 +22,8 @@ from streamspec._matrix.spec import MatrixSpec, resolve_spec
 from streamspec._options import Options
 from streamspec._runtime.actors import ActorHost, Shutdown, Stage, Stopped
 from streamspec._runtime.delivery import Delivery
-from streamspec._runtime.inputs import Input, Lag
+from streamspec._runtime.inputs import Input
+from streamspec._runtime.lag import Lag
 from streamspec._runtime.reader import (
     BacklogProgress,
     CaughtUp,

@@ -4,6 +4,7 @@ import os
 import weakref
 from collections.abc import Callable
 from pathlib import Path
+from typing import IO
 
 
 def try_lock(path: Path) -> Callable[[], None] | None:
@@ -19,7 +20,7 @@ def try_lock(path: Path) -> Callable[[], None] | None:
         file.close()
         return None
     # A forked process shares the lock, and would hold it after the job has ended.
-    reference = weakref.ref(file)
+    reference: weakref.ref[IO[str]] = weakref.ref(file)
     os.register_at_fork(after_in_child=lambda: (shared := reference()) and shared.close())
     return file.close
 
@@ -33,4 +34,5 @@ def _try_portable_lock(path: Path) -> Callable[[], None] | None:
         lock.acquire()
     except filelock.Timeout:
         return None
-    return lock.release
+    release: Callable[[], None] = lock.release
+    return release

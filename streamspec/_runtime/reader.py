@@ -97,7 +97,7 @@ class Reader(Stage[Mapping[int, int]]):
         )
         self._looks_ahead = bounded and source.replayable
         self._many_groups = options.max_groups // 2
-        """Beyond so many in one backlog, epochs must end, so that old groups make room."""
+        """With more groups than this in a backlog, epochs must end so that old ones make room."""
         self._position: dict[int, int] = {}
         self._described = False
         self._outages = OutageDetector(OUTAGE_AFTER_SECONDS)

@@ -27,13 +27,13 @@ class Published:
     cut: Cut
     options: Options
     records: Mapping[str | None, Mapping[str, Any]]
-    """One for each group."""
+    """One record of each group."""
     intervals: Mapping[tuple[str | None, str], tuple[float | None, float | None]]
-    """By group and statistic."""
+    """The interval of each group and statistic."""
 
     @property
     def groups(self) -> dict[str, dict[int, int]]:
-        """For each, by partition, the offset from which its updates counted, if not all did."""
+        """For each group and partition, the offset from which updates counted, if not all did."""
         return {
             name: {
                 int(n): span["admitted"] for n, span in record["cut"].items() if "admitted" in span
@@ -43,7 +43,7 @@ class Published:
         }
 
     def placed(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
-        """Each gets its record's place in the stream.
+        """Give each estimate its record's place in the stream.
 
         Sizes and intervals are compared, since a record names neither its log nor all options.
         """

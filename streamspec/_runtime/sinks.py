@@ -14,7 +14,7 @@ T = TypeVar("T")
 log = logging.getLogger("streamspec")
 _SECONDS_TO_CLOSE = 1
 IN_FLIGHT = 3
-"""Epochs towards each sink and the caller."""
+"""The most epochs that may wait for each sink, and for the caller."""
 
 
 class _Writer(Stage[Callable[[Sink], object]]):

@@ -12,7 +12,7 @@ from streamspec.contracts import Description
 
 
 def fixed_options(options: Options, job: str, description: Description | None) -> dict[str, Any]:
-    """By the name of the option, as it would be written."""
+    """The options that a restart must keep, by name and as they would be written."""
     schedule = options.schedule
     unit = "ms" if schedule.timed else ""
     values: dict[str, Any] = {

@@ -25,7 +25,7 @@ class MethodChoice:
     """What --method allows."""
 
     operators: Mapping[str, type[Operator]]
-    """By name: all that are installed under `auto`, and else one."""
+    """The operators by name: under `auto` all that are installed, and else one."""
     text: str = "auto"
     variant: str | None = None
 
@@ -39,11 +39,11 @@ class Request:
     """The statistics that were asked for, and how each is computed."""
 
     published: tuple[Stat, ...]
-    """In the user's order."""
+    """The statistics that get a record, in the user's order."""
     estimated: tuple[Stat, ...]
     """The operators' part. It includes what only a derived statistic needs."""
     derived: Mapping[str, DerivedStatistic]
-    """By text."""
+    """The derived statistics, by their text."""
 
     @property
     def names_nodes(self) -> bool:
@@ -124,7 +124,7 @@ def as_needed(stats: Iterable[Stat], derived: Mapping[str, DerivedStatistic]) ->
 
 
 def of_one_cut(written: Written | Iterable[Written]) -> list[Written]:
-    """Without the statistics that depend on earlier epochs, or else what those are derived from."""
+    """The statistics that need no earlier epoch. If there is none, what the others need."""
     plain: list[Written] = []
     needs: list[Written] = []
     for each in listed(written):

@@ -1,4 +1,4 @@
-"""When glibc gives freed memory back to the system. It keeps it in an arena for each thread."""
+"""Giving freed memory back to the system, which glibc would keep in an arena for each thread."""
 
 import ctypes
 import mmap
@@ -16,7 +16,7 @@ _WITHOUT_GLIBC = AttributeError, OSError, TypeError  # Windows raises the last.
 
 
 def trim_after(entries: int) -> None:
-    """Between the stages of an epoch, whose peaks would otherwise add up."""
+    """Give freed memory back between the stages of an epoch, so that their peaks do not add up."""
     if entries >= _ENTRIES_WORTH_A_TRIM:
         with suppress(*_WITHOUT_GLIBC):
             ctypes.CDLL(None).malloc_trim(0)

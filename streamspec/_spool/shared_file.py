@@ -22,7 +22,7 @@ class SharedArray(DiskArray):
     def __init__(self, file: DiskArray, dtype: DTypeLike) -> None:
         self.dtype, self.length, self._file = np.dtype(dtype), 0, file
         self.extents: list[tuple[int, int]] = []
-        """For each, the index of its first value and that value's byte in the file."""
+        """For each extent, the index of its first value and that value's byte in the file."""
 
     def append(self, values: NDArray[Any]) -> None:
         if not len(values):
@@ -87,7 +87,7 @@ class SharedFile(Files):
         return array
 
     def save(self, file: DiskArray) -> Any:
-        """It holds together with the next `snapshot`, unless `compact` comes between them."""
+        """The result is valid with the next `snapshot`, unless `compact` comes between them."""
         assert isinstance(file, SharedArray)
         return [file.length, *file.extents]
 

@@ -24,7 +24,6 @@ from streamspec.contracts import Batch
 
 Counted = Callable[[Iterator[Batch], str], Iterator[Batch]]
 """Reports the progress of an activity over batches."""
-_ENTRIES_NOT_WORTH_TILES = 1 << 13
 _NO_COUNTS = Counts()
 """Shared by all that have no census, since its sketches take 12 KB."""
 
@@ -32,7 +31,7 @@ _NO_COUNTS = Counts()
 class Index:
     _base: BaseRun | None
     brief = False
-    """Whether the cut is of a small group, whose index serves one epoch and is not worth tiles."""
+    """Whether the cut is not worth tiles, so that its index serves only one epoch."""
 
     def __init__(self, spool: Spool, spec: MatrixSpec, options: Options, counted: Counted) -> None:
         self._spool, self._options, self._counted = spool, options, counted
@@ -51,8 +50,7 @@ class Index:
         entries = self._counted(ahead(stored), "finding the nodes of")
         census = take_census(entries, self._options.budget.state, undirected=self._undirected)
         self._counts = census.counts
-        grouped = self._options.group_by is not None
-        self.brief = grouped and census.counts.nnz <= _ENTRIES_NOT_WORTH_TILES
+        self.brief = census.counts.nnz <= self._options.budget.entries_without_tiles
         if self._base and not (self._options.reads_once or self.brief):
             table, sums = census.rows, census.sums
             for name, column in {"ids": table.ids, "entries": table.entries, **vars(sums)}.items():

@@ -81,7 +81,9 @@ def _by_partition(chunks: Iterable[Chunk], source: Source) -> dict[int, Batch]:
 def _require_equal(found: Mapping[int, Batch], expected: Mapping[int, Batch], law: str) -> None:
     def content(log: Mapping[int, Batch]) -> dict[int, list[bytes]]:
         return {
-            number: [column.tobytes() for column in vars(batch).values() if column is not None]
+            number: [
+                each.tobytes() for each in vars(batch).values() if isinstance(each, np.ndarray)
+            ]
             for number, batch in log.items()
             if len(batch)
         }

@@ -25,7 +25,7 @@ class LinearMap(ABC):
 
     shape: tuple[int, int]
     diagonal: NDArray[np.float64] | None = None
-    """Of a square matrix, if it is known without a product for each entry."""
+    """The diagonal of a square matrix, if it is known without a product for each entry."""
 
     @abstractmethod
     def times(

@@ -70,7 +70,7 @@ class EpochEntries:
     batches: Callable[[], Iterator[Batch]]
     """Each entry once, by id, sorted by (src, dst). Under the rule `unit`, weights are still sums.
 
-    Of a sliding window, they cover only the updates since the end of the epoch before. So do sums
+    In a sliding window, they cover only the updates since the end of the epoch before. So do sums
     under --half-life. No weight has decayed.
     """
     undirected: bool

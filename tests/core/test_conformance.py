@@ -1,11 +1,12 @@
 """The conformance checks catch each kind of fault that they claim to."""
 
 import random
+from dataclasses import replace
 
 import pytest
 
 from streamspec.conformance import check_connector, check_operator
-from streamspec.contracts import Answer, Connector, Cost, Fold, Operator
+from streamspec.contracts import Answer, Connector, Cost, Fold, Names, Operator
 from tests.reference import ScriptedSource, random_updates
 
 
@@ -113,6 +114,15 @@ def connector_of(make):
             return make(options) if location == "here" else None
 
     return Scripted
+
+
+def test_a_source_may_give_names_that_nobody_asked_for():
+    class Naming(ScriptedSource):
+        def read(self, start, end=None):
+            for chunk in super().read(start, end):
+                yield replace(chunk, batch=replace(chunk.batch, names=Names()))
+
+    check_connector(connector_of(lambda options: Naming(random_updates(0, 9, 50), 7)), "here")
 
 
 @pytest.mark.parametrize(

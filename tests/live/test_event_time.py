@@ -182,7 +182,7 @@ def test_a_run_of_bad_records_does_not_stop_a_sound_feed():
 
 
 def test_a_job_that_falls_behind_says_so(monkeypatch, caplog):
-    monkeypatch.setattr("streamspec._runtime.inputs._SECONDS_BEHIND", 0)
+    monkeypatch.setattr("streamspec._runtime.lag._SECONDS_BEHIND", 0)
     source = RecordLog(singly([(0, 1, 1, 1), (0, 1, 1, 12)]))
     with closing(streamspec.run(source, "schatten:2", every="10s")) as estimates:
         next(estimates)

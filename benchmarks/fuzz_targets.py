@@ -406,7 +406,9 @@ def _vectors() -> list[bytes]:
 
 
 def _number_lines() -> list[bytes]:
-    numbers = b"0 7 12345678 9007199254740993 -0 -2.5 0.000123456789 1e22 9007199254740992E-22"
+    numbers = (
+        b"0 7 12345678 9007199254740993 -0 -2.5 0.00012345678901234567 1e22 9007199254740992E-22"
+    )
     objects = b'{"src":1,"dst":20,"weight":%b}', b'{"t": %b, "i": 1234567890123456789, "j": 0}'
     forms = b"1 23 %b", b"%b,1234567890123456789", b"%b\t4", b"%b;0;1.5e+3", *objects
     pairs = list(pairwise(numbers.split()))

@@ -57,7 +57,7 @@ def node_ids(names: Any, spelled: Names | None = None) -> NDArray[np.uint64]:
         column = column.cast(pa.large_string())
     if not any(word in str(column.type).split("_") for word in ("string", "binary")):
         raise InputError(f"a node id must be an integer or a string, not {column.type}")
-    if column.type != pa.large_binary():  # Any cast imports pyarrow.compute, which is slow.
+    if column.type not in (pa.large_binary(), pa.large_string()):  # A cast imports all of compute.
         column = column.cast(pa.large_binary())
     _, bounds, text = column.buffers()
     starts = np.frombuffer(bounds, np.int64)[column.offset : column.offset + len(column) + 1]

@@ -1,4 +1,6 @@
+import math
 import random
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -25,13 +27,12 @@ def test_integers_of_every_length_are_exact_up_to_the_last_byte(digits):
 
 
 def test_fractions_are_rounded_as_python_rounds_them():
-    draw, texts = random.Random(0), ["-0", "-0.0", "9007199254740992e22", "1E-22", "0.5e+01"]
-    for _ in range(5000):
-        digits = str(draw.randrange(10 ** draw.randint(1, 15)))
-        point = draw.randint(1, len(digits))
-        fraction = f"{draw.choice(['', '-'])}{digits[:point]}.{digits[point:] or 0}"
-        texts.append(fraction + draw.choice(["", f"e{draw.randint(-7, 7)}"]))
-    texts = [text for text in texts if len(text.partition("e")[0].strip("-")) < 17]
+    draw, texts = random.Random(0), ["-0", "-0.0", "9999999999999999999e64", "1E-64", "0.5e+01"]
+    for _ in range(2000):
+        value = draw.uniform(-1, 1) * 10.0 ** draw.randint(-30, 9)
+        # Beside the midpoint of two doubles, the 19th digit decides.
+        midpoint = Decimal(value) + Decimal(math.ulp(value)) / 2
+        texts += repr(value), f"{value:.18e}", f"{value:.3f}", f"{midpoint:.18e}"
     found = read_number_lines("\n".join([*texts, ""]).encode(), NUMBER)
     assert (found.integers == NOT_PLAIN).all()
     assert found.floats(0).tobytes() == np.array(list(map(float, texts))).tobytes()
@@ -40,7 +41,7 @@ def test_fractions_are_rounded_as_python_rounds_them():
 @pytest.mark.parametrize(
     "field",
     [
-        *("", "-", "--1", "+1", "007", "1.", ".5", "1.2.3", "1e", "1e+", "1e23", "1e-23", "1,2"),
+        *("", "-", "--1", "+1", "007", "1.", ".5", "1.2.3", "1e", "1e+", "1e23", "1e-65", "1,2"),
         *("1 ", "1x", "1\xb0", "1\0", "1:", "1/", "9007199254740993.0", "18446744073709551617"),
         *("0.18446744073709551617", "1e18446744073709551617"),
     ],

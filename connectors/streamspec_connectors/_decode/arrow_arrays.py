@@ -17,6 +17,7 @@ try:
 except ImportError:  # The public module has the same names.
     import pyarrow.compute as engine
 
+_WIDE = pa.large_binary(), pa.large_string()
 POOL = pa.system_memory_pool()
 """Arrow's default pool keeps megabytes of what is freed, which a small budget cannot spare."""
 
@@ -27,10 +28,18 @@ def slices_of(text: bytes, bounds: NDArray[np.int64]) -> Any:
     return pa.Array.from_buffers(pa.large_binary(), len(bounds) - 1, buffers)
 
 
+def bounds_of(texts: Any) -> NDArray[Any]:
+    """Return where each of Arrow's strings or bytes starts in their buffer, and the last ends."""
+    kind = np.int64 if texts.type in _WIDE else np.int32
+    bounds: NDArray[Any] = np.frombuffer(
+        texts.buffers()[1] or bytes(8), kind, texts.offset + len(texts) + 1
+    )
+    return bounds[texts.offset :]
+
+
 def unsliced(texts: Any) -> tuple[bytes, NDArray[np.int64]]:
     """Undo `slices_of`."""
-    _, offsets, data = texts.buffers()
-    bounds = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
+    bounds, data = bounds_of(texts), texts.buffers()[2]
     return bytes(memoryview(data or b"")[bounds[0] : bounds[-1]]), bounds - bounds[0]
 
 
@@ -64,8 +73,8 @@ def cast(array: Any, dtype: type) -> NDArray[Any]:
     return values[array.offset :]
 
 
-def lengths_of(texts: Any) -> NDArray[np.int64]:
-    return cast(compute("binary_length", texts), np.int64)
+def lengths_of(texts: Any) -> NDArray[Any]:
+    return np.diff(bounds_of(texts))
 
 
 def is_among(texts: Any, choices: Sequence[bytes]) -> NDArray[np.bool_]:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from streamspec.contracts import Names, node_ids
 from streamspec_connectors._decode.arrow_arrays import (
     POOL,
+    bounds_of,
     is_among,
     lengths_of,
     replace_matches,
@@ -109,12 +110,9 @@ def text_of(value: Any) -> bytes:
 
 def trimmed(texts: Any) -> Any:
     """Drop the blanks around Arrow's strings or bytes, and make no-break spaces plain ones."""
-    _, offsets, data = texts.buffers()
-    if not len(texts) or not data:
+    if not len(texts) or not (data := texts.buffers()[2]):
         return texts
-    wide = str(texts.type).startswith("large")
-    bounds = np.frombuffer(offsets, "i8" if wide else "i4", texts.offset + len(texts) + 1)
-    bounds, characters = bounds[texts.offset :], np.frombuffer(data, np.uint8)
+    bounds, characters = bounds_of(texts), np.frombuffer(data, np.uint8)
     # Nearly every column is clean, and two fast reductions show that.
     own = characters[bounds[0] : bounds[-1]]
     if own.max(initial=0) >= _NO_BREAK_SPACE[0] and _NO_BREAK_SPACE in own.tobytes():

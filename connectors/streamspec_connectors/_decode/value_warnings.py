@@ -45,11 +45,11 @@ def cure_for(roles: Roles, role: str, text: bytes, may_reject: bool) -> str:
 
 
 @cache
-def _marker_ids() -> tuple[NDArray[np.uint64], NDArray[np.bool_]]:
-    """Return the markers' ids, and a table of their low 16 bits that rules most others out."""
+def _markers() -> tuple[dict[int, bytes], NDArray[np.bool_]]:
+    """Return the markers by id, and a table of their low 16 bits that rules most others out."""
     ids, table = node_ids(column_of(_MISSING)), np.zeros(1 << 16, bool)
     table[ids.astype(np.uint16)] = True
-    return ids, table
+    return dict(zip(ids.tolist(), _MISSING, strict=True)), table
 
 
 def warn_of_markers(
@@ -62,12 +62,10 @@ def warn_of_markers(
     for role, ids in ("src", batch.src), ("dst", batch.dst):
         if not columns[role].has_names:
             continue
-        markers, table = _marker_ids()
+        markers, table = _markers()
         suspect = table.take(ids.astype(np.uint16))
-        if not suspect.any():
-            continue
-        for marker in np.intersect1d(ids[suspect if good is None else suspect & good], markers):
-            text = _MISSING[int(np.argmax(markers == marker))]
+        suspects = ids[suspect if good is None else suspect & good].tolist()
+        for text in map(markers.__getitem__, sorted(markers.keys() & suspects)):
             if messages.first(("missing", text)) and not _is_a_code(text, columns[role]):
                 messages.warn(
                     f"the id {shown(text)} looks like a missing value, but is taken for a node; "

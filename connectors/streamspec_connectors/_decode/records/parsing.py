@@ -29,6 +29,7 @@ from streamspec_connectors._decode.records.decoder import RecordDecoder, no_key
 from streamspec_connectors._decode.records.flattened_rows import asks_for_flattened
 from streamspec_connectors._decode.records.values import Unparsed
 from streamspec_connectors._decode.roles import ENDS, Roles
+from streamspec_connectors._decode.tables.arrow_types import is_text
 from streamspec_connectors._decode.tables.columns import TypedColumn
 from streamspec_connectors._decode.text.number_lines import NOT_PLAIN, NUMBER, read_number_lines
 
@@ -101,7 +102,7 @@ def _types(first: dict[str, Any], roles: Roles) -> dict[str, Any]:
     types = {}
     for key, value in first.items():
         if type(value) is str:
-            types[key] = pa.string()
+            types[key] = pa.large_string()
         elif type(value) in (int, float):
             whole = type(value) is int and key in roles.used and roles.role_of(key) not in ROLES[2:]
             types[key] = pa.uint64() if whole else pa.float64()
@@ -154,21 +155,16 @@ def _suit(roles: Roles, table: Any) -> bool:
         if table.schema.get_field_index(key) < 0:
             return False
         column, role = table[key], roles.role_of(key)
-        allowed = (
-            ("double", "int64") if role == "weight" else ("double", "int64", "uint64", "string")
-        )
-        if str(column.type) not in allowed or column.num_chunks != 1:
+        textual = is_text(column.type)
+        numbers = (pa.float64(), pa.int64(), *[pa.uint64()] * (role != "weight"))
+        if column.num_chunks != 1 or not (role != "weight" if textual else column.type in numbers):
             return False
         # A record without this key might give its role to another.
         if column.null_count and (role not in ROLES[2:] or spare):
             return False
-        if (
-            role in ENDS
-            and str(column.type) == "string"
-            and not lengths_of(trimmed(column.chunk(0))).all()
-        ):
+        if role in ENDS and textual and not lengths_of(trimmed(column.chunk(0))).all():
             return False
-        if role == "time" and str(column.type) == "string" and len(roles.keys[role]) > 1:
+        if role == "time" and textual and len(roles.keys[role]) > 1:
             return False
     return True
 

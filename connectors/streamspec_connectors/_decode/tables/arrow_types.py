@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamspec_connectors._decode.arrow_arrays import compute
+from streamspec_connectors._decode.arrow_arrays import bounds_of, compute, converted
 from streamspec_connectors._decode.tables.roles import ColumnInfo
 
 _NAMELESS = ("__index_level_", "__null_dask_index__")
@@ -76,7 +76,8 @@ def plain_type(values: Any) -> Any:
         return values if kind.scale else values.cast(pa.large_string())
     if pa.types.is_fixed_size_binary(kind):
         return values.cast(pa.large_binary())
-    return values.cast(pa.large_string()) if is_text(kind) else values
+    is_narrow = is_text(kind) and kind != pa.large_string()
+    return converted(values, pa.large_string()) if is_narrow else values
 
 
 def _uuid_texts(values: Any) -> Any:
@@ -87,7 +88,7 @@ def _uuid_texts(values: Any) -> Any:
     return pa.array(texts.ravel(), mask=missing).cast(pa.large_string())
 
 
-_OFFSETS = {"string": "i4", "binary": "i4", "large_string": "i8", "large_binary": "i8"}
+_WITH_BOUNDS = "string", "binary", "large_string", "large_binary"
 
 
 def slices_within(columns: Collection[Any], room: int) -> list[slice]:
@@ -125,8 +126,8 @@ def _sizes(values: Any, rows: slice | NDArray[Any] = slice(None)) -> NDArray[Any
     if pa.types.is_run_end_encoded(kind):
         places = np.arange(first, first + count)[rows]
         return _sizes(values.values, np.searchsorted(values.run_ends.to_numpy(), places, "right"))
-    if str(kind) in _OFFSETS:
-        bounds = np.frombuffer(values.buffers()[1], _OFFSETS[str(kind)], first + count + 1)[first:]
+    if str(kind) in _WITH_BOUNDS:
+        bounds = bounds_of(values)
         lengths: NDArray[Any] = bounds[1:][rows] - bounds[:-1][rows]
         return lengths
     if str(kind) in ("string_view", "binary_view"):  # A view has 16 bytes, and its length first.

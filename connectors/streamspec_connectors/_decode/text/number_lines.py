@@ -5,6 +5,7 @@ At anything else it gives up the whole text, so it never has to explain a fault.
 """
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -19,7 +20,10 @@ NOT_PLAIN = np.uint64(2**64 - 1)
 
 _PLUS, _MINUS, _POINT, _ZERO, _NINE, _SMALL_E, _CAPITAL_E = b"+-.09eE"
 _WHOLE_POWERS = np.array([10**power for power in range(9)], np.uint64)
-_EXACT_POWERS = np.array([float(10**power) for power in range(23)])
+_LARGEST_EXPONENT = 64
+_EXACT_POWERS = [Fraction(10) ** e for e in range(-_LARGEST_EXPONENT, _LARGEST_EXPONENT + 1)]
+_POWERS = np.array([(float(p), float(p - Fraction(float(p)))) for p in _EXACT_POWERS])
+"""Each power of ten is the sum of two doubles, to 106 bits."""
 _MOST_DIGITS = np.uint64(19)
 _EACH_BYTE = 0x0101_0101_0101_0101
 _ZEROS, _PAST_NINE, _TOP_BITS = (np.uint64(byte * _EACH_BYTE) for byte in (_ZERO, 0x76, 0x80))
@@ -106,9 +110,12 @@ def _read_lines(
 
             exponent = 0
             if text[at] == _POINT:
-                start = at + one
-                value, at = read_digits(start, value)
-                if at == start or digits + at - start > _MOST_DIGITS:
+                start = at = at + one
+                while not value and text[at] == _ZERO:  # Zeros in front cannot overflow.
+                    at += one
+                significant = at - digits if value else at
+                value, at = read_digits(at, value)
+                if at == start or at - significant > _MOST_DIGITS:
                     return 0
                 exponent = -np.int64(at - start)  # type: ignore[assignment]
             if text[at] == _SMALL_E or text[at] == _CAPITAL_E:
@@ -118,14 +125,35 @@ def _read_lines(
                 if at == start or at - start > np.uint64(3):
                     return 0
                 exponent += -np.int64(power) if sign == _MINUS else np.int64(power)  # type: ignore[assignment]
-            # Where both operands are exact, one operation rounds correctly (Clinger 1990).
-            if value > np.uint64(2**53) or abs(exponent) >= len(_EXACT_POWERS):
+            size = _rounded(value, exponent) if abs(exponent) <= _LARGEST_EXPONENT else np.nan
+            if np.isnan(size):
                 return 0
-            scale = _EXACT_POWERS[abs(exponent)]
-            size = np.float64(value) / scale if exponent < 0 else np.float64(value) * scale
             integers[count], others[count] = NOT_PLAIN, -size if negative else size
             count += one
     return np.int64(count)  # type: ignore[return-value]
+
+
+@kernel
+def _rounded(digits: np.uint64, exponent: int) -> float:
+    """Return the double nearest to digits · 10^exponent, or NaN if two are about equally near.
+
+    The product is formed as a sum of two doubles (Dekker 1971), with an error below 2⁻¹⁰⁰ of it.
+    """
+
+    def halves(number: float) -> tuple[float, float]:
+        scaled = number * (2.0**27 + 1)
+        upper = scaled - (scaled - number)
+        return upper, number - upper
+
+    value = float(digits)
+    value_rest = float(np.int64(digits - np.uint64(value)))
+    row = exponent + _LARGEST_EXPONENT
+    power, power_rest = _POWERS[row, 0], _POWERS[row, 1]
+    (a, b), (c, d), product = halves(value), halves(power), value * power
+    rest = (((a * c - product) + a * d + b * c) + b * d) + (value * power_rest + value_rest * power)
+    doubt = product * 2.0**-95
+    low, high = product + (rest - doubt), product + (rest + doubt)
+    return float(low) if low == high else np.nan
 
 
 @kernel

@@ -169,6 +169,17 @@ def _split(
     # Numba's test for a negative index at each byte.
     one = np.uint64(1)
     at = np.uint64(0)
+
+    def is_number(start: np.uint64, end: np.uint64) -> bool:
+        """Say whether a field is empty, or has only digits and the marks of numbers and dates."""
+        digits = 0
+        for place in range(start, end):
+            if _ZERO <= text[place] <= _NINE:
+                digits += 1
+            elif text[place] not in _NUMBER_MARKS:
+                return False
+        return digits > 0 or bool(start == end)
+
     for line in range(len(separators)):
         separator = separators[line]
         second_separator = np.uint8(_TAB) if separator == BLANKS else separator
@@ -206,12 +217,16 @@ def _split(
                     value = value * np.uint64(10) + np.uint64(byte - _ZERO)
                     at += one
                     byte = text[at]
-                end = digits_end = at
+                digits_end = at
+                while byte > _HASH and byte != separator:  # Most bytes need no other test.
+                    at += one
+                    byte = text[at]
+                end = at
                 while byte != separator and byte != second_separator and byte != _NEWLINE:
                     if byte == _HASH and field > first and text[at - one] <= _SPACE:
                         column = field - first
                         if last and separator != BLANKS:
-                            if _is_number(text, start, end) and column >= last + (start == end):
+                            if is_number(start, end) and column >= last + (start == end):
                                 break
                         elif text[at + one] <= _SPACE or start < end == digits_end:
                             break
@@ -239,18 +254,6 @@ def _split(
         if first < filled < field:
             filled = max(filled, min(field, first + width))
         firsts[line + 1] = filled
-
-
-@kernel
-def _is_number(text: NDArray[np.uint8], start: np.uint64, end: np.uint64) -> bool:
-    """Say whether a field holds only digits and the marks of numbers and ISO dates, if anything."""
-    digits = 0
-    for at in range(start, end):
-        if _ZERO <= text[at] <= _NINE:
-            digits += 1
-        elif text[at] not in _NUMBER_MARKS:
-            return False
-    return digits > 0 or bool(start == end)
 
 
 # The first rule that matches decides. Where none does, blanks part the fields.

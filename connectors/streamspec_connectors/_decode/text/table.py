@@ -55,15 +55,12 @@ class TextColumn(Column):
     def ids(self, role: str, causes: Causes, names: Names | None, *, trim: bool) -> Ids:
         ids = self.plain()
         if ids.max(initial=0) == NOT_PLAIN:
-            is_name = ids == NOT_PLAIN
             self.has_names, trim = True, trim and self._fields.may_be_padded
             if self._taken_from:
                 self._taken_from.has_names = True
-            if is_name.all():
-                return ids_of_texts(
-                    self._fields.texts(self._firsts + self._at), role, causes, names, trim=trim
-                )
-            named, own = np.flatnonzero(is_name), Causes()
+            if ids.min() == NOT_PLAIN:
+                return ids_of_texts(self.texts(), role, causes, names, trim=trim)
+            named, own = np.flatnonzero(ids == NOT_PLAIN), Causes()
             ids[named] = ids_of_texts(self.texts_at(named), role, own, names, trim=trim)
             causes.update((int(named[at]), cause) for at, cause in own.items())
         return ids

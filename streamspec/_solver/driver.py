@@ -3,8 +3,10 @@
 import logging
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from functools import partial
+from enum import Enum
+from functools import lru_cache, partial
 from types import GeneratorType, ModuleType
 from typing import Any, Protocol
 
@@ -172,7 +174,7 @@ class Driver:
             self._hosts.popitem()[1].stop()
 
 
-_NO_STATE = ModuleType, Task, Stat, str, frozenset, type(None)
+_NO_STATE = ModuleType, Task, Stat, Enum, Executor, np.dtype, str, frozenset, type(None)
 """What an operator is given or declares, and does not build."""
 
 
@@ -181,19 +183,25 @@ def footprint(*roots: object, without: Iterable[object]) -> int:
     total, seen, pending = 0, set(map(id, without)), list(roots)
     while pending:
         item = pending.pop()
-        if id(item) in seen or isinstance(item, _NO_STATE) or callable(item):
+        if id(item) in seen or not (parts := _parts_of(type(item))):
             continue
         seen.add(id(item))
         total += sys.getsizeof(item)  # For an array, this has the data only if it owns them.
-        if isinstance(item, np.ndarray):
-            pending.append(item.base)
-        elif isinstance(item, GeneratorType):
-            if item.gi_frame is not None:
-                pending += [*item.gi_frame.f_locals.values(), item.gi_yieldfrom]
-        elif isinstance(item, dict):
-            pending += [*item, *item.values()]
-        elif isinstance(item, (list, tuple, set)):
-            pending += item
-        elif hasattr(item, "__dict__"):
-            pending += vars(item).values()
+        pending += parts(item)
     return total
+
+
+@lru_cache(1024)
+def _parts_of(kind: type) -> Callable[[Any], Iterable[object]] | None:
+    """None for what is no state. It goes by the type, since the walk is made in every pass."""
+    if issubclass(kind, (*_NO_STATE, Callable)):  # type: ignore[arg-type]
+        return None
+    if issubclass(kind, np.ndarray):
+        return lambda array: (array.base,)
+    if kind is GeneratorType:
+        return lambda g: (*g.gi_frame.f_locals.values(), g.gi_yieldfrom) if g.gi_frame else ()
+    if issubclass(kind, dict):
+        return lambda mapping: (*mapping, *mapping.values())
+    if issubclass(kind, (list, tuple, set)):
+        return iter
+    return (lambda item: vars(item).values()) if kind.__dictoffset__ else lambda _: ()

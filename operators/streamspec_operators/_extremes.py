@@ -25,6 +25,7 @@ from streamspec_operators._statistics.definitions import Extreme
 Extremes = Mapping[Stat, Extreme]
 Search = Callable[[NullSpace | None, int], Passes[tuple[EndOperand, Eigenpairs] | Answer]]
 """Finds so many values off a null space, or says why it cannot."""
+WEAK_LINK = "a value is above 0, but rests on a link so light that rounding hides its size"
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class SpectrumEdge:
     """Whether rounding makes most of each interval."""
     nodes: Callable[[int], Nodes | None]
     """Those that carry the vector of the value with this number."""
-    hidden: bool = False
-    """Whether rows are so small that a value within rounding of 0 may be one of theirs."""
+    no_zeros: str = ""
+    """If a value within rounding of 0 need not be 0, the reason."""
 
     @property
     def doubt(self) -> float:
@@ -49,7 +50,8 @@ class SpectrumEdge:
 
     def beside(self, diagonal: Floats | None) -> "SpectrumEdge":
         """For a symmetric matrix with this diagonal, if that is known."""
-        return replace(self, hidden=diagonal is not None and has_tiny_rows(diagonal, self.doubt))
+        hidden = diagonal is not None and has_tiny_rows(diagonal, self.doubt)
+        return replace(self, no_zeros=self.no_zeros or ROUNDING_TOO_LARGE) if hidden else self
 
     def answer(
         self, definition: Extreme, matrix: Matrix, tolerance: float, reason: str = ""
@@ -62,7 +64,8 @@ class SpectrumEdge:
         origins = np.argsort(sign * ends[0], kind="stable")[:count]
         values, lows, highs = sign * np.sort(sign * ends, axis=1)[:, :count] + 0.0
         resolved = np.append(self.resolved, [True] * zeros)[origins].astype(bool)
-        zero = resolved & (lows <= 0) & (highs >= 0) & (not self.hidden)
+        near_zero = resolved & (lows <= 0) & (highs >= 0)
+        zero = near_zero & (not self.no_zeros)
         values[zero] = 0
 
         answer, leading = definition.from_values(values, lows, highs), definition.leading
@@ -71,7 +74,8 @@ class SpectrumEdge:
         wide = (~zero & ((highs - lows) / 2 > tolerance * np.abs(values)))[leading:]
         if not wide.any():
             return answer
-        reason = ROUNDING_TOO_LARGE if resolved[leading:][wide].all() else reason
+        if resolved[leading:][wide].all():
+            reason = self.no_zeros if near_zero[leading:][wide].any() else ROUNDING_TOO_LARGE
         return replace(answer, status="unconverged", reason=reason)
 
 
@@ -102,7 +106,8 @@ def find_edge(
         ends[:, zeros:] = values, np.minimum(*bounds), np.maximum(*bounds)
         resolved[zeros:] = pairs.highs - pairs.values <= 2.5 * pairs.rounding
         nodes += pairs.nodes
-    return SpectrumEdge(ends, resolved, lambda at: nodes[at] if at < len(nodes) else None)
+    no_zeros = WEAK_LINK if signs else ""
+    return SpectrumEdge(ends, resolved, lambda at: nodes[at] if at < len(nodes) else None, no_zeros)
 
 
 def nodes_of_zero(null: NullSpace, matrix: Matrix) -> Nodes:

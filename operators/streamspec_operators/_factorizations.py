@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from streamspec_operators._spectrum import Floats
+from streamspec_operators._spectrum import EPSILON, Floats
 
-_EPSILON = float(np.finfo(float).eps)
 _BLOCK = 64
 
 
@@ -40,7 +39,7 @@ def by_cholesky(
     factor, failed = lapack.dpotrf(scaled, lower=True)
     if failed:
         return None
-    backward_error = (4 + drift) * _EPSILON * float(np.linalg.norm(scaled)) + skew
+    backward_error = (4 + drift) * EPSILON * float(np.linalg.norm(scaled)) + skew
     for at in range(0, len(scaled), _BLOCK):
         scaled[at : at + _BLOCK] -= factor[at : at + _BLOCK] @ factor.T
     # The residual counts twice, for its own rounding.
@@ -58,7 +57,7 @@ def by_cholesky(
     backward_error /= 1 - ratio
     with np.errstate(over="ignore"):
         trace = float((own / diagonal).sum()), backward_error * float((squares / diagonal).sum())
-    slack = 8 * _EPSILON * np.abs(logs).sum()
+    slack = 8 * EPSILON * np.abs(logs).sum()
     return CholeskyResults(
         (float(logs.sum()), backward_error * math.sqrt(squares.sum()) + slack), trace
     )
@@ -82,7 +81,7 @@ def unscaled_pseudo_logdet(
         return math.nan, math.inf
     logs = np.r_[np.log(positive), np.log(diagonal), 2 * np.log(lengths)]
     error = -np.log1p(-rounding / positive).sum() - 2 * np.log1p(-length_error / lengths).sum()
-    return float(logs.sum()), float(error + 8 * _EPSILON * np.abs(logs).sum())
+    return float(logs.sum()), float(error + 8 * EPSILON * np.abs(logs).sum())
 
 
 def kirchhoff_pseudo_logdet(entries: Floats, masses: Floats, components: int) -> float | None:

@@ -11,6 +11,7 @@ Floats = NDArray[np.float64]
 Nodes = tuple[NDArray[np.uint64], Floats]
 """Ids and their scores, for `Answer.nodes`."""
 
+EPSILON = float(np.finfo(float).eps)
 NEGLIGIBLE = 1e-6
 """The tolerance is relative to at least this much: for a log-det, per eigenvalue, and for a
 density, times the norm. Else the identity, with log-det 0 and no width, could never meet it."""

@@ -4,6 +4,8 @@ The figures are CPU seconds on one core with the spool in memory, good to a smal
 depend on the task alone, because the choice of a method decides the result.
 """
 
+import math
+
 from streamspec.contracts import Matrix
 
 LOADING = 0.15  # For compiled kernels, from a warm cache.
@@ -59,6 +61,11 @@ def product_seconds(matrix: Matrix, vectors: float) -> float:
 def step_seconds(matrix: Matrix, vectors: float, steps: int) -> float:
     """One step of a block after so many, with its share of the quadrature."""
     return product_seconds(matrix, vectors) + 4e-7 * vectors * steps
+
+
+def projection_seconds(size: int, vectors: int, width: int) -> float:
+    """Making a block orthogonal to a basis of so many vectors, with the rest of such a step."""
+    return 3e-4 + 1e-9 * size * vectors * math.sqrt(width)
 
 
 def analysis_seconds(matrix: Matrix) -> float:

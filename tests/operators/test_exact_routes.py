@@ -223,3 +223,13 @@ def test_a_preconditioner_serves_a_matrix_that_plain_steps_cannot_bound(stat, to
     assert "incomplete Cholesky" in short.reason
     assert "reached a tolerance of" in short.reason
     assert short.low <= truth <= short.high
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("weight", [1e103, 1e200])
+@pytest.mark.parametrize("loading", [exact.LOADING, -1.0], ids=["dense", "counted"])
+def test_triangles_that_overflow_fail_without_a_warning(weight, loading, monkeypatch):
+    monkeypatch.setattr(exact, "LOADING", loading)
+    edges = [(u, v, weight * (-1) ** (u * v)) for u, v in nx.complete_graph(9).edges]
+    (result,) = streamspec.estimate(edges, "triangles", matrix="adjacency", method="exact")
+    assert (result.status, result.reason) == ("failed", "the value is beyond floating point")

@@ -9,6 +9,9 @@ from scipy import sparse
 
 import streamspec
 from streamspec_operators._exact import operator as exact
+from streamspec_operators._krylov.filtered import FilteredOperand
+from streamspec_operators._lanczos import ends
+from streamspec_operators._sparse.cholesky import Cholesky
 from tests.reference import dense_view, spectrum, with_eigenvalues
 
 GRAPH_VIEWS = ["adjacency", "laplacian", "normalized-laplacian", "normalized-adjacency"]
@@ -153,3 +156,70 @@ def test_components_of_a_directed_matrix_name_the_view_to_use():
 def test_a_count_that_is_not_whole_is_refused(stat):
     with pytest.raises(streamspec.InputError, match="whole K"):
         streamspec.estimate([(0, 1)], stat)
+
+
+@pytest.mark.parametrize("view", ["laplacian", "normalized-laplacian"])
+def test_a_link_that_rounding_hides_does_not_make_a_graph_disconnected(estimate, view):
+    edges = [*edges_of(*[nx.cycle_graph(30)] * 2), (0, 30, 1e-20)]
+    (result,) = estimate(edges, "algebraic-connectivity", matrix=view)
+    assert result.status == "unconverged"
+    assert "above 0" in result.reason
+    # To first order it is the link's weight times the sum of 1 / volume over the two sides.
+    assert result.low <= 1e-20 * (2 / 30 if view == "laplacian" else 2 / 60) <= result.high < 1e-12
+
+
+def comb(side):
+    """A square grid with 9 leaves at each node, and the spectrum of its adjacency matrix.
+
+    Both ends are crowded, have pairs, and lie far inside the bounds that the degrees give.
+    """
+    grid = nx.to_scipy_sparse_array(nx.grid_2d_graph(side, side), dtype=float)
+    leaves = sparse.kron(sparse.eye_array(side**2), np.ones((1, 9)))
+    path = 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+    halves = np.add.outer(path, path).ravel() / 2
+    roots = np.sqrt(halves**2 + 9)
+    values = np.r_[halves - roots, np.zeros(8 * side**2), halves + roots]
+    return sparse.block_array([[grid, leaves], [leaves.T, None]]), values
+
+
+def test_the_pole_moves_up_to_a_crowded_end(monkeypatch):
+    solves, solve = [], Cholesky.solve
+    monkeypatch.setattr(Cholesky, "solve", lambda *given: solves.append(0) or solve(*given))
+    assert_ends(partial(streamspec.estimate, method="exact"), *comb(40), 5, matrix="raw")
+    assert len(solves) < 300  # From the bounds, each end takes more.
+
+
+@pytest.fixture
+def filters(monkeypatch):
+    """Lets `lanczos` filter a small matrix, and lists the filters that it makes."""
+    made, make = [], FilteredOperand.__init__
+    monkeypatch.setattr(ends, "_worth_filtering", lambda *_: True)
+    monkeypatch.setattr(FilteredOperand, "__init__", lambda *given: made.append(make(*given)))
+    return made
+
+
+@pytest.mark.parametrize("case", ["symmetric", "unsymmetric", "laplacian"])
+def test_a_filter_finds_the_values_at_a_crowded_end(filters, case):
+    options = {"method": "lanczos", "confidence": 0.99999, "max_passes": 20_000}
+    if case == "laplacian":
+        path = 2 - 2 * np.cos(np.pi * np.arange(25) / 25)
+        matrix, values = edges_of(nx.grid_2d_graph(25, 25)), np.add.outer(path, path).ravel()
+    elif case == "symmetric":
+        matrix, values = comb(15)
+    else:
+        values = np.linspace(1, 2, 600)
+        matrix = sparse.coo_array((values, (np.arange(600), np.roll(np.arange(600), 1))))
+    view = case if case == "laplacian" else "raw"
+    assert_ends(partial(streamspec.estimate, **options), matrix, values, 3, matrix=view)
+    assert len(filters) == 2
+
+
+def test_a_filter_that_runs_out_of_passes_gives_true_intervals_and_advice_that_works(filters):
+    matrix, values = comb(50)
+    run = partial(streamspec.estimate, matrix, "top-eigenvalues:5", matrix="raw", tolerance=1e-7)
+    (result,), truths = run(method="lanczos", max_passes=200), np.sort(values)[-5:]
+    assert (result.status, len(filters)) == ("unconverged", 1)
+    assert np.all((result.lows <= truths) & (truths <= result.highs))
+    assert result.high < 1.1 * truths[-1]  # The degrees allow over twice as much.
+    assert "--method exact" in result.reason
+    assert run(method="exact", max_passes=200)[0].status == "ok"

@@ -11,7 +11,7 @@ import scipy  # Its subpackages load on first use, which few jobs come to.
 
 from streamspec.contracts import Answer, Batch, Cost, Fold, Layout, Passes, Stat, Task
 from streamspec_operators._components import Components
-from streamspec_operators._extremes import SpectrumEdge, nodes_of_zero
+from streamspec_operators._extremes import WEAK_LINK, SpectrumEdge, nodes_of_zero
 from streamspec_operators._factorizations import (
     CholeskyResults,
     by_cholesky,
@@ -20,7 +20,9 @@ from streamspec_operators._factorizations import (
     unscaled_pseudo_logdet,
 )
 from streamspec_operators._known_spectrum import KnownSpectrum
+from streamspec_operators._krylov.blocks import NullSpace
 from streamspec_operators._spectrum import (
+    EPSILON,
     GAP,
     HIDDEN_BY_SCALE,
     LEAST_NORMAL,
@@ -47,7 +49,7 @@ from streamspec_operators._spectrum import (
 from streamspec_operators._statistics import DEFINITIONS, definition_of, definitions
 from streamspec_operators._statistics.definitions import Definition
 
-_EPSILON = float(np.finfo(float).eps)
+_ROWS_AT_ONCE = 64
 
 
 class DenseMatrix(Fold):
@@ -146,7 +148,7 @@ class DenseSpectrum:
     def _rounding(self, values: Floats) -> float:
         """How far rounding may move each value: LAPACK is backward stable."""
         steps = 8 + self._matrix.roundoff + math.sqrt(max(self._dense.shape))
-        return 4 * _EPSILON * steps * float(np.abs(values).max(initial=0))
+        return 4 * EPSILON * steps * float(np.abs(values).max(initial=0))
 
     def pseudo_logdet(self, definition: definitions.PseudoLogdet) -> Answer:
         """Rounding may get the nullity wrong. A graph's components give it; else a gap must."""
@@ -154,7 +156,7 @@ class DenseSpectrum:
         rounding = self._rounding(values) + self._skew
         zeros = int(np.count_nonzero(values <= rounding))
         if self._matrix.view.laplacian:
-            if zeros and zeros > _balanced_components(self._dense):
+            if zeros and zeros > self._signs.nullity:
                 answer = Answer(answer.value, status="unconverged", reason=ROUNDING_TOO_LARGE)
             return answer if answer.status == "ok" else self._by_kirchhoff() or answer
         if zeros and has_tiny_rows(self._dense.diagonal(), rounding):
@@ -197,11 +199,11 @@ class DenseSpectrum:
         # Updates that cancel in the dense matrix may leave a trace, which would count as a link.
         if weights.min(initial=0) < 0 or lacks_scales(matrix) or not matrix.entries_once:
             return None
-        masses, components = masses_of(matrix), _balanced_components(self._dense)
+        masses, components = masses_of(matrix), self._signs.nullity
         inexact = (weights > 0) & (weights < LEAST_NORMAL) & matrix.view.normalized
         if (value := kirchhoff_pseudo_logdet(weights, masses, components)) is None:
             return None
-        error = 8 * _EPSILON * len(masses) * (len(masses) + 1000 + matrix.drift)
+        error = 8 * EPSILON * len(masses) * (len(masses) + 1000 + matrix.drift)
         if inexact.any():  # The value is concave in the weights, so lowering them moves it most.
             weights = np.triu(-self._dense, 1)
             weights[inexact] -= LEAST_SUBNORMAL
@@ -244,14 +246,14 @@ class DenseSpectrum:
         value, error = found.logdet
         size = self._sum_of_absolute_logs(value, shift)
         value += self._zeros * math.log(shift) if self._zeros and shift else 0
-        return value, error + 8 * _EPSILON * abs(value), size
+        return value, error + 8 * EPSILON * abs(value), size
 
     def _trace_inverse_by_cholesky(
         self, found: CholeskyResults, shift: float
     ) -> tuple[float, float, float]:
         value, error = found.trace_inverse
         value += self._zeros / shift if self._zeros else 0
-        return value, error + 8 * _EPSILON * value, value
+        return value, error + 8 * EPSILON * value, value
 
     def _drift_at(self, shift: float) -> float:
         """A shift that cancels against the diagonal leaves its rounding error behind."""
@@ -271,17 +273,28 @@ class DenseSpectrum:
         return max(abs(logdet), 2 * gains - logdet, NEGLIGIBLE * len(values))
 
     def extreme(self, definition: definitions.Extreme) -> Answer:
-        step = -1 if definition.largest else 1
+        matrix, step = self._matrix, -1 if definition.largest else 1
         values = self._values[::step][: int(definition.k)]
         rounding = self._rounding(self._values) + self._skew
-        ends = values + np.array([[0], [-rounding], [rounding]])
-        # Beside tiny rows, an eigenvalue within rounding of 0 may be one of theirs.
-        resolved = not (self._matrix.symmetric and has_tiny_rows(self._dense.diagonal(), rounding))
-        places = range(len(self._values))[::step]
-        edge = SpectrumEdge(
-            ends, np.full(len(values), resolved), lambda at: self._nodes_of(places[at])
-        )
-        return edge.answer(definition, self._matrix, self._tolerance, ROUNDING_TOO_LARGE)
+        ends, no_zeros = values + np.array([[0], [-rounding], [rounding]]), ""
+        # Updates that cancel in the dense matrix may leave a trace, which would count as a link.
+        if matrix.view.laplacian and matrix.entries_once and step == 1 and values[0] <= rounding:
+            ends[:, : self._signs.nullity], no_zeros = 0, WEAK_LINK
+        places, resolved = range(len(self._values))[::step], np.ones(len(values), bool)
+        edge = SpectrumEdge(ends, resolved, lambda at: self._nodes_of(places[at]), no_zeros)
+        edge = edge.beside(self._dense.diagonal() if matrix.symmetric else None)
+        return edge.answer(definition, matrix, self._tolerance, ROUNDING_TOO_LARGE)
+
+    @cached_property
+    def _signs(self) -> NullSpace:
+        """The balanced components of a Laplacian."""
+        fold = Components(replace(self._matrix, entries_once=True))
+        for first in range(0, len(self._dense), _ROWS_AT_ONCE):
+            rows, cols = np.nonzero(some := self._dense[first : first + _ROWS_AT_ONCE])
+            fold.update(Batch(rows + first, cols, some[rows, cols]))
+        signs = fold.result()
+        assert signs
+        return signs
 
     def _nodes_of(self, place: int) -> Nodes:
         """Those that carry the vector of a value; of a singular value, on the shorter side."""
@@ -291,16 +304,14 @@ class DenseSpectrum:
             if len(matrix.row_ids) < len(ids):
                 square, ids = square.T, matrix.row_ids
             square = square.T @ square
-        elif matrix.view.laplacian and abs(self._values[place]) <= self._rounding(self._values):
-            fold, (rows, cols) = Components(replace(matrix, entries_once=True)), np.nonzero(square)
-            fold.update(Batch(rows, cols, square[rows, cols]))
-            if (signs := fold.result()) and place < signs.nullity:
-                return nodes_of_zero(signs.scaled(np.sqrt(masses_of(matrix))), matrix)
+        elif matrix.view.laplacian and place < self._signs.nullity:
+            return nodes_of_zero(self._signs.scaled(np.sqrt(masses_of(matrix))), matrix)
         vectors = scipy.linalg.eigh(square, subset_by_index=(place, place))[1]
         if not vectors.size:  # LAPACK may miss one value of a tight cluster.
             vectors = np.linalg.eigh(square)[1][:, place:]
         return heaviest_nodes(ids, vectors[:, 0].astype(float))
 
+    @np.errstate(over="ignore", invalid="ignore")  # The core reports a value that overflows.
     def triangles(self, definition: definitions.Triangles) -> Answer:
         edges = -self._dense if self._matrix.view.laplacian else self._dense.copy()
         np.fill_diagonal(edges, 0)
@@ -315,13 +326,13 @@ class DenseSpectrum:
         if edges.min(initial=0) < 0:
             np.abs(edges, out=edges)
             size = float(np.vdot(edges, np.matmul(edges, edges, out=paths))) / 6
-        error += 4 * _EPSILON * (8 + self._matrix.roundoff + len(edges)) * size
+        error += 4 * EPSILON * (8 + self._matrix.roundoff + len(edges)) * size
         return definition.judged(value, error, size, self._tolerance)
 
     def _logdet_by_eigenvalues(self, shift: float) -> Answer:
         values = self._values + shift
         offset = self._zeros * math.log(shift) if self._zeros else 0.0
-        rounding = self._rounding(self._values) + _EPSILON * abs(shift) + self._skew
+        rounding = self._rounding(self._values) + EPSILON * abs(shift) + self._skew
         diagonal = self._dense.diagonal() + shift
         floor = self._matrix.bounds[0] + shift - self._skew
         if values.min(initial=np.inf) < 1e6 * rounding and diagonal.min() > 0:
@@ -337,7 +348,7 @@ class DenseSpectrum:
         logs = [np.log(np.maximum(values + moved, floor)) for moved in (0, -rounding, rounding)]
         value, low, high = (offset + terms.sum() for terms in logs)
         size = abs(offset) + np.abs(logs[0]).sum()
-        slack = 8 * _EPSILON * size
+        slack = 8 * EPSILON * size
         answer = Answer(value, low - slack, high + slack)
         return self._judged(answer, (high - low) / 2, max(size, NEGLIGIBLE * len(values)))
 
@@ -435,11 +446,3 @@ def _has_gap(values: Floats, rounding: float, noise: float) -> bool:
     # A spectrum that falls steeply, as a smooth kernel's does, may go on falling at that pace.
     pace = min(rest[1] / rest[0], rest[2] / rest[1]) if len(rest) > 2 else 1.0
     return not len(rest) or bool(rest[0] > max(GAP * rounding, pace * noise))
-
-
-def _balanced_components(laplacian: Floats) -> int:
-    """Take two copies of each node, and let a negative edge cross. Only these come apart."""
-    along, across = (scipy.sparse.csr_array(np.triu(s, 1)) for s in (laplacian < 0, laplacian > 0))
-    cover = scipy.sparse.block_array([[along, across], [across, along]], dtype=float)
-    labels = scipy.sparse.csgraph.connected_components(cover, directed=False)[1].reshape(2, -1)
-    return len(np.unique(labels[:, labels[0] != labels[1]])) // 2

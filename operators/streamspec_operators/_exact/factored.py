@@ -6,18 +6,17 @@ inverse trace, by at most -ln(1 - r).
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from streamspec.contracts import Answer, Cost, Layout, Matrix, Passes, Stat, Task
+from streamspec.contracts import Answer, Cost, Matrix, Passes, Stat, Task
 from streamspec_operators._components import BYTES_PER_NODE, Components
+from streamspec_operators._exact.shift_invert import ShiftedInverse, first_poles, inverse_near_end
 from streamspec_operators._extremes import Extremes, by_end, count_of, find_edge
-from streamspec_operators._krylov.blocks import NullSpace, VectorBlock
-from streamspec_operators._krylov.budget import PassBudget
+from streamspec_operators._krylov.blocks import NullSpace
+from streamspec_operators._krylov.budget import PassBudget, TimeBudget
 from streamspec_operators._krylov.eigenpairs import (
     Eigenpairs,
     EigenpairSearch,
@@ -31,10 +30,12 @@ from streamspec_operators._sparse.cholesky import (
     NotDefiniteError,
     Pattern,
     analyse,
+    held_bytes,
     least_bytes,
 )
 from streamspec_operators._sparse.entries import LowerTriangle, Triangle, triangle_entries
 from streamspec_operators._spectrum import (
+    EPSILON,
     NEGLIGIBLE,
     ROUNDING_TOO_LARGE,
     SINGULAR_OR_INDEFINITE,
@@ -43,7 +44,6 @@ from streamspec_operators._spectrum import (
     masses_of,
     padding,
     skew_of,
-    unit_of,
 )
 from streamspec_operators._statistics import definition_of
 from streamspec_operators._statistics.definitions import (
@@ -55,7 +55,6 @@ from streamspec_operators._statistics.definitions import (
 )
 from streamspec_operators._timing import analysis_seconds, cholesky_seconds, fold_passes
 
-_EPSILON = float(np.finfo(float).eps)
 _AIM = 1e-8  # The relative error beyond which a tighter interval is not worth more work.
 _RISK = 1e-9  # That the check for missed eigenvalues errs.
 _MOST_SOLVES = 2000
@@ -77,8 +76,9 @@ def factor_cost(task: Task) -> Cost:
     matrix, wanted = task.matrix, _definitions(task)
     size, entries = live_size(matrix), triangle_entries(matrix)
     factor = cholesky_seconds(size, entries, 0, min(size, int(math.sqrt(2 * entries))))
+    searching = held_bytes(size, entries, entries) + _search_bytes(task)
     return Cost(
-        memory=least_bytes(size, entries) + _null_bytes(wanted, matrix) + _search_bytes(task),
+        memory=max(least_bytes(size, entries), searching) + _null_bytes(wanted, matrix),
         passes=1,
         seconds=fold_passes(matrix, 1)
         + analysis_seconds(matrix)
@@ -111,7 +111,7 @@ def by_factor(task: Task) -> Passes[dict[Stat, Answer]]:
             else:
                 reason = "shift-invert Lanczos did not converge; raise --memory"
                 found = edge.beside(factored.diagonal).answer(each, matrix, task.tolerance, reason)
-                answers[stat] = _or_given_up(found)
+                answers[stat] = _or_given_up(factored.time.given_up(found))
     return answers
 
 
@@ -119,6 +119,8 @@ class _SparseMatrix:
     def __init__(self, lower: "Triangle | None", signs: NullSpace | None, task: Task) -> None:
         self._lower, self._signs, self._task, self._matrix = lower, signs, task, task.matrix
         self.diagonal = np.zeros(0) if lower is None else lower.diagonal()
+        self.time = TimeBudget()
+        """Of the last search."""
 
     def sum_of(self, definition: Definition) -> Answer:
         if isinstance(pattern := self._pattern, Answer):
@@ -150,8 +152,8 @@ class _SparseMatrix:
             error = _log_error(errors, diagonal / floor) if floor > 0 and kept.all() else math.inf
             if error > min(_AIM, self._task.tolerance) * size:
                 error = _log_error(errors, factor.inverse_diagonal())
-            error += 64 * _EPSILON * (np.abs(logs).sum() + abs(offset))
-        error += 64 * _EPSILON * abs(value)
+            error += 64 * EPSILON * (np.abs(logs).sum() + abs(offset))
+        error += 64 * EPSILON * abs(value)
         if error <= self._task.tolerance * size:
             return Answer(value, value - error, value + error)
         if math.isinf(error):  # The matrix may as well be singular.
@@ -165,25 +167,33 @@ class _SparseMatrix:
         """Shift-invert Lanczos. It makes no pass."""
         if isinstance(pattern := self._pattern, Answer):
             return pattern
-        task, sign = self._task, -1.0 if largest else 1.0
-        for pole in self._poles(largest, null):
-            diagonal = sign * (self.diagonal - pole)
-            with suppress(NotDefiniteError):
-                factor = Cholesky(pattern, diagonal, sign)
-                break
-        else:
-            return _NO_FACTOR
-        error = float((self._backward_errors(factor, diagonal, pole) * diagonal).max())
-        operand = _ShiftedInverse(self._matrix, factor, null, pole, sign, error)
-        memory, passes = task.memory - pattern.nbytes, PassBudget(_MOST_SOLVES + 20 * count)
+        task, matrix = self._task, self._matrix
+        # An eigenvalue at the end magnifies the errors of the others by 1 / its distance from the
+        # pole, unless it is one of the null space.
+        share = 1e-12 if null else float(np.clip(1e-12 / task.tolerance, 1e-9, 1e-4))
+        margin = share * max(map(abs, matrix.bounds))
+        poles = first_poles(matrix, self.diagonal, margin, largest=largest)
+        invert = partial(self._inverse_at, pattern, -1.0 if largest else 1.0, null)
+        memory, passes = task.memory - pattern.held_bytes, PassBudget(_MOST_SOLVES + 20 * count)
+        self.time = passes.time
+        self.time.limit = max(task.seconds, 4 * _search_seconds(matrix, count, pattern.entries))
         with block_allocator(task) as allocate:
-            search = EigenpairSearch(operand, count, allocate, memory=memory, passes=passes, seed=0)
-            return operand, (yield from search.run(min(task.tolerance, _AIM), _RISK))
+            if null:  # No pole can pass its zeros.
+                inverse = next(filter(None, map(invert, poles)), None)
+            else:
+                margin += 2 * skew_of(matrix)
+                inverse = yield from inverse_near_end(invert, poles, margin, count, allocate)
+            if inverse is None:
+                return _NO_FACTOR
+            search = EigenpairSearch(inverse, count, allocate, memory=memory, passes=passes, seed=0)
+            return inverse, (yield from search.run(min(task.tolerance, _AIM), _RISK))
 
     @cached_property
     def _pattern(self) -> Pattern | Answer:
         task, lower, self._lower = self._task, self._lower, None
-        if lower is None or not (pattern := analyse(lower, task.memory - _search_bytes(task))):
+        if lower is None or not (pattern := analyse(lower, task.memory)):
+            return _TOO_LARGE
+        if pattern.held_bytes + _search_bytes(task) > task.memory:
             return _TOO_LARGE
         seconds = _seconds(_definitions(task), self._matrix, pattern.seconds, pattern.entries)
         if seconds <= task.seconds:
@@ -191,79 +201,26 @@ class _SparseMatrix:
         seconds += analysis_seconds(self._matrix)
         return replace(_TOO_LARGE, reason="the sparse factor takes long", seconds_needed=seconds)
 
-    def _poles(self, largest: bool, null: NullSpace | None) -> Iterator[float]:
-        """Points that should lie just beyond the end, the nearest first.
-
-        An eigenvalue at the end magnifies the errors of the others by 1 / its distance, unless it
-        is one of the `null` space.
-        """
-        bounds, sign = self._matrix.bounds, 1 if largest else -1
-        ends = [bounds[largest]]
-        if sign * ends[0] > 0 and (sign * self.diagonal).max() <= 0:
-            ends.insert(0, 0.0)
-        share = 1e-12 if null else np.clip(1e-12 / self._task.tolerance, 1e-9, 1e-4)
-        for end in ends:
-            for growth in 1, 1e3:
-                margin = growth * share * max(map(abs, bounds)) + 2 * skew_of(self._matrix)
-                yield end + sign * margin
+    def _inverse_at(
+        self, pattern: Pattern, sign: float, null: NullSpace | None, pole: float
+    ) -> ShiftedInverse | None:
+        diagonal = sign * (self.diagonal - pole)
+        try:
+            factor = Cholesky(pattern, diagonal, sign)
+        except NotDefiniteError:
+            return None
+        error = float((self._backward_errors(factor, diagonal, pole) * diagonal).max())
+        return ShiftedInverse(self._matrix, factor, null, pole, sign, error)
 
     def _backward_errors(self, factor: Cholesky, diagonal: Floats, shift: float) -> Floats:
         """They also cover the asymmetry, and a shift that cancels against the diagonal."""
         matrix = self._matrix
         errors = factor.backward_errors(matrix.drift + matrix.roundoff)
-        errors += _EPSILON * (matrix.drift + matrix.roundoff) * abs(shift) / diagonal
+        errors += EPSILON * (matrix.drift + matrix.roundoff) * abs(shift) / diagonal
         if skew := skew_of(matrix):
             growth = max(1.0, float(np.abs(self.diagonal / diagonal).max()))
             errors += min(skew / diagonal.min(), growth * matrix.relative_asymmetry)
         return errors
-
-
-class _ShiftedInverse(EndOperand):
-    """unit · |M - pole|⁻¹ off a null space, for a pole beyond one end of the spectrum."""
-
-    blocks = 4.0
-
-    def __init__(
-        self,
-        matrix: Matrix,
-        factor: Cholesky,
-        null: NullSpace | None,
-        pole: float,
-        sign: float,
-        backward_error: float,
-    ) -> None:
-        """`sign` is that of M - pole."""
-        self._pole, self._sign = pole, sign
-        self._factor, self._null, self._unit = factor, null, unit_of(matrix)
-        self._backward_error = backward_error / self._unit
-        # A factor exists, so no eigenvalue lies much nearer than rounding can tell.
-        super().__init__(replace(matrix, bounds=(0.0, _EPSILON**-2)))
-        self.dimension -= null.nullity if null else 0
-
-    def multiply(
-        self, source: VectorBlock, target: VectorBlock, factor: float, layout: Layout
-    ) -> Passes[None]:
-        target.add_mapped(self._factor.solve, source, factor * self._unit)
-        yield from ()
-
-    def confine(self, block: VectorBlock) -> None:
-        if self._null:
-            block.add_projection(self._null, block, -1.0)
-
-    def to_spectrum(self, values: Floats) -> Floats:
-        return self._pole + self._sign * self._unit / np.maximum(values, _EPSILON)
-
-    def allowance(self, values: Floats, tolerance: float) -> Floats:
-        share = tolerance * np.abs(self.to_spectrum(values)) / self._unit * values
-        return values * np.minimum(share, 0.1)
-
-    def rounding(self, values: Floats, steps: int) -> Floats:
-        """A solve errs by A⁻¹E times its result, which may be as large as the first value."""
-        roundoffs = 16 + 2 * steps + math.sqrt(len(self.probed_ids))
-        return np.asarray(values[0] * (2 * self._backward_error * values + _EPSILON * roundoffs))
-
-    def seconds(self, width: int) -> float:
-        return 2e-8 * width * len(self.probed_ids)
 
 
 def _ground(null: NullSpace, diagonal: Floats) -> float:
@@ -289,7 +246,9 @@ def _log_error(errors: Floats, inverse: Floats) -> float:
 
 def _or_given_up(answer: Answer) -> Answer:
     """Another method may do better where a factor falls short."""
-    return answer if answer.status == "ok" else replace(answer, seconds_needed=math.inf)
+    if answer.status == "ok":
+        return answer
+    return replace(answer, seconds_needed=answer.seconds_needed or math.inf)
 
 
 def _definitions(task: Task) -> dict[Stat, Definition]:
@@ -309,14 +268,17 @@ def _search_bytes(task: Task) -> int:
     if not (extremes := _extremes(_definitions(task))):
         return 0
     count, size = count_of(extremes, task.matrix), live_size(task.matrix)
-    return int(least_vectors(count, _ShiftedInverse.blocks) * bytes_per_vector(size, count))
+    return int(least_vectors(count, ShiftedInverse.blocks) * bytes_per_vector(size, count))
 
 
 def _seconds(wanted: dict[Stat, Definition], matrix: Matrix, factor: float, entries: int) -> float:
     """Of all that follows the analysis, given the time and the entries of one factor."""
-    extremes, size = _extremes(wanted), live_size(matrix)
+    extremes = _extremes(wanted)
     seconds = (1 + _INVERSION) * factor * (len(wanted) - len(extremes))
     for group in by_end(extremes).values():
-        count = count_of(group, matrix)
-        seconds += factor + (25 + 5 * count) * (3e-4 + 2e-9 * entries + 1e-9 * size * (count + 25))
+        seconds += factor + _search_seconds(matrix, count_of(group, matrix), entries)
     return seconds
+
+
+def _search_seconds(matrix: Matrix, count: int, entries: int) -> float:
+    return (25 + 5 * count) * (3e-4 + 2e-9 * entries + 1e-9 * live_size(matrix) * (count + 25))

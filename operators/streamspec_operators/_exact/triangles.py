@@ -27,7 +27,7 @@ from streamspec.contracts import (
     kernel,
 )
 from streamspec_operators._sparse.entries import BYTES_PER_ENTRY, LowerTriangle, triangle_entries
-from streamspec_operators._spectrum import Floats, live_size, masses_of, skew_of
+from streamspec_operators._spectrum import EPSILON, Floats, live_size, masses_of, skew_of
 from streamspec_operators._statistics.definitions import Triangles
 from streamspec_operators._timing import entries, fold_passes
 
@@ -36,7 +36,6 @@ Lists = tuple[NDArray[np.int64], Ints, Ints, Floats]
 """For each node a start and a length, and then all neighbours, ascending, and their weights."""
 _BYTES_PER_EDGE, _BYTES_PER_NODE = 12, 48
 _PASSES_PER_RANGE = 3
-_EPSILON = float(np.finfo(float).eps)
 _TOO_LARGE = Answer(
     status="unconverged",
     reason="the edges do not fit; raise --memory or --max-passes, or drop --no-spool",
@@ -77,9 +76,10 @@ def count_triangles(task: Task) -> Passes[dict[Stat, Answer]]:
         return dict.fromkeys(task.stats, _TOO_LARGE)
     value, size = sums
     # The terms are summed in runs: those of one edge, of one batch, and of the pass.
-    error = _EPSILON * (8 * matrix.roundoff + 1e5) * size
+    error = EPSILON * (8 * matrix.roundoff + 1e5) * size
     # The gradient of tr A³ / 6 is A² / 2.
-    error += skew_of(matrix) * max(map(abs, matrix.bounds)) ** 2 * math.sqrt(live_size(matrix))
+    norm = max(map(abs, matrix.bounds))
+    error += skew_of(matrix) * norm * norm * math.sqrt(live_size(matrix))
     return dict.fromkeys(task.stats, Triangles().judged(value, error, size, task.tolerance))
 
 
@@ -194,7 +194,10 @@ class _Intersections(Fold):
 
     def result(self) -> Floats:
         del self._lists  # Whoever still holds the fold must not hold the lists.
-        return np.array([math.fsum(each[at] for each in self._sums) for at in range(2)])
+        try:
+            return np.array([math.fsum(each[at] for each in self._sums) for at in range(2)])
+        except (OverflowError, ValueError):  # The second is for infinities of both signs.
+            return np.full(2, np.inf)
 
 
 def _own_weights(edges: Batch, roots: Floats) -> Floats:

@@ -11,6 +11,8 @@ deflation    a basis for the eigenvectors at one end of the spectrum
 rounds       blocks of probes one after another, within the budgets for memory and passes
 restarted    Lanczos with a basis, which it restarts from the best Ritz vectors
 eigenpairs   that, and a check that none was missed → bounds on the largest eigenvalues
+rough_spectrum  a few steps on one vector → about where the spectrum ends, and how crowded it is
+filtered     a polynomial of the matrix, which spreads out a crowded end for that search
 budget       the passes and the predicted time that are left
 in_memory    iterations on a matrix that is in memory, for `linalg`
 """

@@ -22,6 +22,7 @@ from streamspec_operators._krylov.recurrence import Operand, Recurrence
 from streamspec_operators._krylov.restarted import RestartedLanczos, RitzPairs
 from streamspec_operators._pieces.hashing import hash_key
 from streamspec_operators._spectrum import LARGE, Floats, Nodes, unit_of
+from streamspec_operators._timing import projection_seconds
 
 _WIDEST = 64
 _BISECTIONS = 50
@@ -112,7 +113,9 @@ class EigenpairSearch:
         # One vector a pass takes the fewest products, but too many passes for many eigenvalues.
         frontier, least_steps = 1 if count <= 2 * LANES else min(count // 4, self._widest), 0
         for attempt in numbers(1):
-            pairs = yield from self._converge(frontier, least_steps, tolerance / 2**attempt)
+            # If the search does not converge, the check still narrows the bounds with the rest.
+            with self._passes.at_most(self._passes.left - self._passes.left // 8):
+                pairs = yield from self._converge(frontier, least_steps, tolerance / 2**attempt)
             lanczos.restart(pairs, kept := self._kept(len(pairs.values)))
             if kept < count:
                 break
@@ -151,12 +154,16 @@ class EigenpairSearch:
             seconds = self._spend(width, lanczos.basis.size)
             if self._steps >= due and lanczos.multiplied >= count:
                 pairs = lanczos.ritz_pairs()
-                bounds = pairs.upper_bounds(count, count, pairs.values[count - 1])
-                if (bounds <= self._goals(pairs, tolerance, share=0.5)).all():
+                if self._seems_converged(pairs, tolerance):
                     return pairs
                 # Finding the Ritz values should take less time than the steps.
                 due = self._steps + math.ceil(3e-7 * lanczos.multiplied**2 / seconds)
         return lanczos.ritz_pairs()
+
+    def _seems_converged(self, pairs: RitzPairs, tolerance: float) -> bool:
+        count, goals = self._count, self._goals(pairs, tolerance, share=0.5)
+        rest = max(_likely_rest(pairs, count, goals), pairs.values[count - 1])
+        return bool((self._bounds(pairs, count, rest) <= goals).all())
 
     def _check(self, pairs: RitzPairs, kept: int, goals: Floats, risk: float) -> Passes[int]:
         """Lowers the upper bounds, and returns how many steps that or its failure took."""
@@ -167,6 +174,7 @@ class EigenpairSearch:
                 lambda rest: bool((self._bounds(pairs, deflated, rest) <= goals).all()),
                 goals[-1] - 4 * (pairs.values[0] - pairs.values[-1] + goals[0] - pairs.values[0]),
                 goals[-1],
+                precision=0.05,
             )
 
         # A vector that has not converged lowers the rest, but widens the bounds by its residual.
@@ -174,8 +182,7 @@ class EigenpairSearch:
             int(each): most_for_the_rest(int(each))
             for each in np.unique(np.linspace(count, kept, 5).round())
         }
-        following = np.append(pairs.values, pairs.values[-1])
-        deflated = max(choices, key=lambda each: choices[each] - following[each])
+        deflated = max(choices, key=lambda each: choices[each] - _likely_rest(pairs, each, goals))
         # Nothing in the rest should exceed the first goal, which so gives the recurrence its scale.
         scale = max(abs(goals[0]), -self._operand.matrix.bounds[0])
         operand = _Deflated(self._operand, self._lanczos.basis, deflated, scale)
@@ -235,7 +242,7 @@ class EigenpairSearch:
 
     def _spend(self, width: int, against: int) -> float:
         """For a product, and for making it orthogonal to so many vectors."""
-        seconds = self._operand.seconds(width) + 3e-4 + 1e-9 * self._nodes * against * width**0.5
+        seconds = self._operand.seconds(width) + projection_seconds(self._nodes, against, width)
         self._passes.spend(self._operand.passes_per_product, seconds)
         self._steps += 1
         return float(seconds)
@@ -268,14 +275,34 @@ class _Deflated(Operand):
         self._whole.confine(block)
 
 
+def _likely_rest(pairs: RitzPairs, deflated: int, goals: Floats) -> float:
+    """A guess at the largest eigenvalue off the first Ritz vectors.
+
+    A vector whose residual is not small beside the gap to the next value mixes the eigenvectors
+    around it. Deflating it leaves eigenvalues there.
+    """
+    values = np.append(pairs.values, pairs.values[-1])
+    allowed, gaps = goals[-1] - values[len(goals) - 1], -np.diff(values)
+    mixed = np.linalg.norm(pairs.residuals, axis=0) > np.maximum(gaps, allowed) / 4
+    return float(values[:-1][mixed].max(initial=values[deflated]))
+
+
 def _whole_width(most: float) -> int:
     """The widest block of at most so many vectors, but at least one."""
     return max(int(most), 1) if most < LANES else min(int(most) // LANES * LANES, _WIDEST)
 
 
-def _boundary(holds: Callable[[float], bool], start: float, end: float) -> float:
-    """By bisection, the point nearest to `end` at which the condition holds, or else `start`."""
+def _boundary(
+    holds: Callable[[float], bool], start: float, end: float, precision: float = 0.0
+) -> float:
+    """By bisection, the point nearest to `end` at which the condition holds, or else `start`.
+
+    `precision` is relative to the distance of that point from `end`.
+    """
+    failed = end
     for _ in range(_BISECTIONS):
-        middle = (start + end) / 2
-        start, end = (middle, end) if holds(middle) else (start, middle)
+        middle = (start + failed) / 2
+        start, failed = (middle, failed) if holds(middle) else (start, middle)
+        if abs(failed - start) <= precision * abs(end - start):
+            break
     return start

@@ -18,13 +18,12 @@ from streamspec_operators._krylov.eigenpairs import (
     bytes_per_vector,
     least_vectors,
 )
+from streamspec_operators._krylov.filtered import EXTRA_BLOCKS, filter_for
 from streamspec_operators._krylov.local import block_allocator
 from streamspec_operators._krylov.recurrence import Operand
 from streamspec_operators._lanczos.operand import Diagonal
-from streamspec_operators._spectrum import Floats, live_size, skew_of, unit_of
-from streamspec_operators._timing import product_seconds
-
-_EPSILON = float(np.finfo(float).eps)
+from streamspec_operators._spectrum import EPSILON, LARGE, Floats, live_size, skew_of, unit_of
+from streamspec_operators._timing import product_seconds, projection_seconds
 
 
 class _SignedView(EndOperand):
@@ -71,7 +70,7 @@ class _SignedView(EndOperand):
         # The errors along a hub's row may add up.
         terms = min(view.longest_row or nodes if view.symmetric else nodes, nodes) / 2
         roundoffs = 16 + 2 * view.roundoff + terms + math.sqrt(nodes) + 2 * steps
-        error = _EPSILON * roundoffs * self.passes_per_product * max(map(abs, self.matrix.bounds))
+        error = EPSILON * roundoffs * self.passes_per_product * max(map(abs, self.matrix.bounds))
         return np.full(len(values), error + skew_of(view) / self._unit)
 
     def seconds(self, width: int) -> float:
@@ -87,7 +86,7 @@ def cost_of_ends(extremes: Extremes, task: Task) -> Cost:
         memory = max(memory, math.ceil(vectors) + _null_bytes(matrix, largest))
         # Small eigenvalues of a semidefinite matrix crowd, and the tolerance is relative to them.
         crowded = not largest and matrix.bounds[0] >= 0
-        step = operand.seconds(1) + 3e-4 + 1e-9 * live_size(matrix) * (count + 5)
+        step = operand.seconds(1) + projection_seconds(live_size(matrix), count + 5, 1)
         seconds += (20 + 5 * count) * (3 if crowded else 1) * step
     return Cost(memory=memory, passes=2 * len(by_end(extremes)), seconds=seconds)
 
@@ -98,7 +97,7 @@ def solve_ends(extremes: Extremes, task: Task, passes: PassBudget) -> Passes[dic
     groups = by_end({stat: each for stat, each in extremes.items() if stat not in answers})
     reason = (
         f"{task.max_passes} passes did not part these values from the rest of the spectrum; "
-        "raise --max-passes or --memory"
+        "raise --max-passes or --tolerance, or --memory until --method exact can factor the matrix"
     )
     for done, (largest, group) in enumerate(groups.items()):
         with passes.even_share(len(groups) - done):
@@ -122,12 +121,24 @@ def solve_ends(extremes: Extremes, task: Task, passes: PassBudget) -> Passes[dic
 def _search(
     task: Task, largest: bool, passes: PassBudget, null: NullSpace | None, count: int
 ) -> Passes[tuple[EndOperand, Eigenpairs]]:
-    operand = _SignedView(task.matrix, largest=largest, null=null)
+    plain, filtered = _SignedView(task.matrix, largest=largest, null=null), None
     with block_allocator(task) as allocate:
+        if _worth_filtering(plain, count, task.memory):
+            filtered = yield from filter_for(plain, count, allocate, passes, task.seed)
         search = EigenpairSearch(
-            operand, count, allocate, memory=task.memory, passes=passes, seed=task.seed
+            filtered or plain, count, allocate, memory=task.memory, passes=passes, seed=task.seed
         )
-        return operand, (yield from search.run(task.tolerance, (1 - task.confidence) / 10))
+        pairs = yield from search.run(task.tolerance, (1 - task.confidence) / 10)
+    return plain, filtered.plain_pairs(pairs) if filtered else pairs
+
+
+def _worth_filtering(plain: EndOperand, count: int, memory: int) -> bool:
+    """Whether the basis takes most of a step, and there is memory for the filter beside it."""
+    nodes = len(plain.probed_ids)
+    vectors = least_vectors(count, plain.blocks + EXTRA_BLOCKS)
+    fits = vectors * bytes_per_vector(nodes, count) <= memory
+    basis = projection_seconds(nodes, 2 * count + 10, 1)
+    return nodes >= LARGE and fits and basis > 2 * plain.seconds(1)
 
 
 def _null_bytes(matrix: Matrix, largest: bool) -> int:

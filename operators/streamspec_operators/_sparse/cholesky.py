@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 from streamspec.contracts import kernel
 from streamspec_operators._sparse.entries import BYTES_PER_ENTRY, Triangle
 from streamspec_operators._sparse.ordering import BYTES_PER_NODE, Ints, Ordering, minimum_degree
-from streamspec_operators._spectrum import Floats
+from streamspec_operators._spectrum import EPSILON, Floats
 from streamspec_operators._timing import cholesky_seconds
 
 Columns = tuple[NDArray[np.int64], NDArray[np.uint32], Floats]
 """Their starts, and the rows and values of their entries below the diagonal, in ascending order."""
 BYTES_PER_FILL = 12
-_EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,11 @@ class Pattern:
         return fill + 36 * self.below.nnz + BYTES_PER_NODE * len(self.order.nodes)
 
     @property
+    def held_bytes(self) -> int:
+        sparse = held_bytes(len(self.order.nodes), self.below.nnz, int(self.starts[-1]))
+        return sparse + 8 * self.dense**2
+
+    @property
     def seconds(self) -> float:
         counts = np.diff(self.starts).astype(float)
         return cholesky_seconds(len(self.order.nodes), counts.sum(), counts @ counts, self.dense)
@@ -58,15 +62,25 @@ def least_bytes(size: int, entries: int) -> int:
     return BYTES_PER_ENTRY * entries + BYTES_PER_NODE * size
 
 
+def held_bytes(size: int, entries: int, fill: int) -> int:
+    """What a pattern, its sparse factor and the matrix's diagonal take once the factor is made."""
+    return BYTES_PER_FILL * (entries + fill) + 40 * size
+
+
 def analyse(lower: Triangle, memory: int) -> Pattern | None:
     """None if the factor does not fit in `memory`."""
     if not (order := minimum_degree(lower, memory / 8)).complete:
         return None
-    by_rows = reordered(lower, order)
-    starts, rows = by_rows.indptr, by_rows.indices
-    counts = np.zeros(order.sparse + 1, np.int64)
-    _visit_fill(starts, rows, counts[1:], np.zeros(0, np.uint32), memory // BYTES_PER_FILL)
-    pattern = Pattern(order, by_rows.tocsc(), counts.cumsum())
+    by_rows, counts = reordered(lower, order), np.zeros(order.sparse, np.int64)
+    most = memory // BYTES_PER_FILL
+    parents = _visit_fill(by_rows.indptr, by_rows.indices, counts, np.zeros(0, np.uint32), most)
+    del by_rows
+    # The fill stays the same, and a column comes to lie near those that it touches in a solve.
+    columns = _postorder(parents)
+    order.nodes[: order.sparse] = order.nodes[columns]
+    pattern = Pattern(
+        order, reordered(lower, order).tocsc(), np.append(0, counts[columns].cumsum())
+    )
     return pattern if pattern.nbytes <= memory else None
 
 
@@ -120,11 +134,11 @@ class Cholesky:
         (Higham 2002, Theorem 10.3). Gershgorin's discs do the rest.
         """
         sums, terms = absolute_row_sums(self._columns, self._pivots, self._rest)
-        return self._by_position(_EPSILON * (terms + 4 + roundoffs) * sums)
+        return self._by_position(EPSILON * (terms + 4 + roundoffs) * sums)
 
     def solve(self, vectors: Floats) -> Floats:
         """A⁻¹ · vectors, which are columns."""
-        x = np.ascontiguousarray(vectors[self._order])
+        x = vectors.take(self._order, axis=0)
         x *= self._scales[:, None]
         substitute_forward(self._columns, self._pivots, x)
         if dense := len(self._rest):
@@ -168,9 +182,9 @@ def _permuted(starts: Ints, rows: Ints, values: Floats, places: Ints) -> tuple[I
 @kernel
 def _visit_fill(
     starts: Ints, cols: Ints, ends: NDArray[np.int64], rows: NDArray[np.uint32], most: int
-) -> None:
+) -> Ints:
     """Moves each sparse column's end on for each of its entries, and notes the row unless `rows`
-    is empty. It stops after `most` entries.
+    is empty. It stops after `most` entries, and returns each column's parent.
 
     Row i of L has the columns on the paths of the elimination tree from those of A up to i.
     """
@@ -188,7 +202,25 @@ def _visit_fill(
                     parents[col] = row
                 col = parents[col]
         if count > most:
-            return
+            break
+    return parents
+
+
+@kernel
+def _postorder(parents: Ints) -> Ints:
+    """The sparse columns, with each subtree in one run that ends at its root."""
+    sparse = len(parents)
+    sizes, columns = np.ones(sparse, np.int32), np.empty(sparse, np.int32)
+    for col in range(sparse):
+        if 0 <= parents[col] < sparse:
+            sizes[parents[col]] += sizes[col]
+    ends = np.full(sparse + 1, sparse, np.int32)  # Of the room that is left below each column.
+    for col in range(sparse - 1, -1, -1):
+        parent = parents[col] if 0 <= parents[col] < sparse else sparse
+        ends[col] = ends[parent] - 1
+        columns[ends[col]] = col
+        ends[parent] -= sizes[col]
+    return columns
 
 
 @kernel
@@ -264,6 +296,11 @@ def substitute_forward(columns: Columns, pivots: Floats, x: Floats) -> None:
     """x = L⁻¹x, as far as the sparse columns go."""
     starts, rows, values = columns
     for col in range(len(starts) - 1):
+        if x.shape[1] == 1:  # A loop over one vector would take most of the time.
+            x[col, 0] = own = x[col, 0] / pivots[col]
+            for at in range(np.uint64(starts[col]), np.uint64(starts[col + 1])):
+                x[rows[at], 0] -= values[at] * own
+            continue
         for vector in range(x.shape[1]):
             x[col, vector] /= pivots[col]
         for at in range(starts[col], starts[col + 1]):
@@ -277,6 +314,12 @@ def substitute_backward(columns: Columns, pivots: Floats, x: Floats) -> None:
     """x = L⁻ᵀx, from the last sparse column back."""
     starts, rows, values = columns
     for col in range(len(starts) - 2, -1, -1):
+        if x.shape[1] == 1:
+            rest = x[col, 0]
+            for at in range(np.uint64(starts[col]), np.uint64(starts[col + 1])):
+                rest -= values[at] * x[rows[at], 0]
+            x[col, 0] = rest / pivots[col]
+            continue
         for at in range(starts[col], starts[col + 1]):
             row, value = rows[at], values[at]
             for vector in range(x.shape[1]):

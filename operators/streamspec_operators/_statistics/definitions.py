@@ -374,6 +374,8 @@ class Triangles(Definition):
 
     def judged(self, value: float, error: float, size: float, tolerance: float) -> Answer:
         """From the sum over the triangles, and that of the sizes of its terms."""
+        if not math.isfinite(size):
+            return Answer(status="failed", reason="the value is beyond floating point")
         low = max(value - error, 0.0) if value == size else value - error
         if error <= tolerance * self.scale(value, size) or not size:
             return Answer(value, low, value + error)

@@ -1,0 +1,40 @@
+"""A first look at the top of a spectrum, from a few steps on one random vector.
+
+It shows about where the spectrum ends and how crowded that end is. No bound rests on it: it only
+places the pole or the filter of the search that follows.
+"""
+
+import numpy as np
+
+from streamspec.contracts import Passes
+from streamspec_operators._krylov.blocks import Allocate
+from streamspec_operators._krylov.quadrature import Quadrature
+from streamspec_operators._krylov.recurrence import Operand, Recurrence
+from streamspec_operators._pieces.hashing import hash_key
+from streamspec_operators._spectrum import unit_of
+
+
+class RoughSpectrum:
+    def __init__(self, operand: Operand, allocate: Allocate, seed: int) -> None:
+        """`operand` is symmetric."""
+        probe = allocate(operand.probed_ids, 1, np.float64)
+        probe.fill_normal(hash_key(seed, "rough spectrum"))
+        operand.confine(probe)
+        probe.scale(probe.dots(probe) ** -0.5)
+        self._operand, self._recurrence = operand, Recurrence(operand, probe)
+        self.values = np.zeros(0)
+        """The nodes of the Gauss rule, descending. None exceeds the largest eigenvalue."""
+        self.counts = np.zeros(0)
+        """About how many eigenvalues each node stands for."""
+
+    def step(self) -> Passes[None]:
+        recurrence = self._recurrence
+        yield from recurrence.step()
+        rule = Quadrature(recurrence.alpha, recurrence.beta, (-2, 2), 0, None).gauss
+        self.values = rule.nodes[0, ::-1] * unit_of(self._operand.matrix)
+        self.counts = rule.weights[0, ::-1] * self._operand.dimension
+
+
+def crowd(count: int) -> int:
+    """`count` eigenvalues seem to be this many less than once in 10⁵: their weight is χ²."""
+    return 3 * count + 20

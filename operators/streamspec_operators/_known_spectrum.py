@@ -7,6 +7,7 @@ import scipy  # Its subpackages load on first use, which few jobs come to.
 
 from streamspec.contracts import Answer, Matrix
 from streamspec_operators._spectrum import (
+    EPSILON,
     NEGLIGIBLE,
     NOT_POSITIVE_DEFINITE,
     ROUNDING_TOO_LARGE,
@@ -16,17 +17,16 @@ from streamspec_operators._spectrum import (
 from streamspec_operators._statistics.definitions import (
     Eigencount,
     ExponentialSum,
-    FunctionError,
     KyFan,
     PseudoLogdet,
     Schatten,
     SpectralEntropy,
     StableRank,
     TraceInverse,
-    UserFunction,
 )
+from streamspec_operators._statistics.user_function import FunctionError, UserFunction
 
-_SLACK = 16 * float(np.finfo(float).eps)
+_SLACK = 16 * EPSILON
 
 
 class KnownSpectrum:

@@ -9,7 +9,7 @@ from scipy import sparse
 import streamspec
 from streamspec.contracts import Matrix, Task
 from streamspec_operators._krylov.quadrature import Quadrature
-from streamspec_operators._lanczos.extremes import StableRankEstimator
+from streamspec_operators._lanczos.norms import StableRankEstimator
 from streamspec_operators._lanczos.sums import EntropyEstimator
 from streamspec_operators._powers import norm_answer
 from streamspec_operators._statistics.definitions import Entropy

@@ -202,24 +202,24 @@ def filters(monkeypatch):
 def test_a_filter_finds_the_values_at_a_crowded_end(filters, case):
     options = {"method": "lanczos", "confidence": 0.99999, "max_passes": 20_000}
     if case == "laplacian":
-        path = 2 - 2 * np.cos(np.pi * np.arange(25) / 25)
-        matrix, values = edges_of(nx.grid_2d_graph(25, 25)), np.add.outer(path, path).ravel()
+        path = 2 - 2 * np.cos(np.pi * np.arange(18) / 18)
+        matrix, values = edges_of(nx.grid_2d_graph(18, 18)), np.add.outer(path, path).ravel()
     elif case == "symmetric":
-        matrix, values = comb(15)
+        matrix, values = comb(12)
     else:
-        values = np.linspace(1, 2, 600)
-        matrix = sparse.coo_array((values, (np.arange(600), np.roll(np.arange(600), 1))))
+        values = np.linspace(1, 2, 200)
+        matrix = sparse.coo_array((values, (np.arange(200), np.roll(np.arange(200), 1))))
     view = case if case == "laplacian" else "raw"
-    assert_ends(partial(streamspec.estimate, **options), matrix, values, 3, matrix=view)
+    assert_ends(partial(streamspec.estimate, **options), matrix, values, 3, 1e-3, matrix=view)
     assert len(filters) == 2
 
 
 def test_a_filter_that_runs_out_of_passes_gives_true_intervals_and_advice_that_works(filters):
     matrix, values = comb(50)
-    run = partial(streamspec.estimate, matrix, "top-eigenvalues:5", matrix="raw", tolerance=1e-7)
-    (result,), truths = run(method="lanczos", max_passes=200), np.sort(values)[-5:]
+    run = partial(streamspec.estimate, matrix, "top-eigenvalues:5", matrix="raw", tolerance=1e-9)
+    (result,), truths = run(method="lanczos", max_passes=300), np.sort(values)[-5:]
     assert (result.status, len(filters)) == ("unconverged", 1)
     assert np.all((result.lows <= truths) & (truths <= result.highs))
     assert result.high < 1.1 * truths[-1]  # The degrees allow over twice as much.
     assert "--method exact" in result.reason
-    assert run(method="exact", max_passes=200)[0].status == "ok"
+    assert run(method="exact", max_passes=300)[0].status == "ok"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from streamspec.contracts import Answer, Cost, Operator, Passes, Stat, Task
 from streamspec_operators._components import components_cost, count_components
-from streamspec_operators._exact.dense import FORMULAS, by_dense_matrix, dense_cost
+from streamspec_operators._exact.dense.route import FORMULAS, by_dense_matrix, dense_cost
 from streamspec_operators._exact.factored import by_factor, factor_cost
 from streamspec_operators._exact.triangles import count_triangles, triangles_cost
 from streamspec_operators._statistics import definitions, names_of

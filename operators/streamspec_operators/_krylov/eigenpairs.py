@@ -116,6 +116,7 @@ class EigenpairSearch:
             # If the search does not converge, the check still narrows the bounds with the rest.
             with self._passes.at_most(self._passes.left - self._passes.left // 8):
                 pairs = yield from self._converge(frontier, least_steps, tolerance / 2**attempt)
+                last = not self._can_multiply
             lanczos.restart(pairs, kept := self._kept(len(pairs.values)))
             if kept < count:
                 break
@@ -125,7 +126,7 @@ class EigenpairSearch:
             if (self._highs <= goals).all():
                 self._highs = np.minimum(self._highs, self._bounds(pairs, kept, self._highs[0]))
                 break
-            steps = yield from self._check(pairs, kept, goals, risk / 2**attempt)
+            steps = yield from self._check(pairs, kept, goals, risk / 2**attempt, last=last)
             if (self._highs <= goals).all() or not self._can_multiply:
                 break
             before, frontier = frontier, max(min(4 * frontier, self._most_frontier), frontier)
@@ -165,8 +166,13 @@ class EigenpairSearch:
         rest = max(_likely_rest(pairs, count, goals), pairs.values[count - 1])
         return bool((self._bounds(pairs, count, rest) <= goals).all())
 
-    def _check(self, pairs: RitzPairs, kept: int, goals: Floats, risk: float) -> Passes[int]:
-        """Lowers the upper bounds, and returns how many steps that or its failure took."""
+    def _check(
+        self, pairs: RitzPairs, kept: int, goals: Floats, risk: float, *, last: bool
+    ) -> Passes[int]:
+        """Lowers the upper bounds, and returns how many steps that or its failure took.
+
+        The `last` one goes on after it has failed, to lower them as far as the passes allow.
+        """
         count = self._count
 
         def most_for_the_rest(deflated: int) -> float:
@@ -198,7 +204,8 @@ class EigenpairSearch:
             yield from recurrence.step()
             self._spend(probes.width, deflated)
             masses = Quadrature(recurrence.alpha, recurrence.beta, (-2, 2), 0, None).mass_from
-            if not least_mass <= masses(choices[deflated] / unit).max() < 1:
+            mass = masses(choices[deflated] / unit).max()
+            if mass < least_mass or (mass >= 1 and not last):
                 break
         if masses:
             shown = masses(choices[deflated] / unit).max() < least_mass

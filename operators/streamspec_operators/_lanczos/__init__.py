@@ -6,7 +6,7 @@ operand     the view → a better conditioned matrix, with `connectivity` and `w
 few_probes  the first try on a large matrix, with the sampling error bounded by `margins`
 schedule    otherwise, how many steps and how many probes, and when to deflate
 estimator   quadrature rules → numbers for each probe, and their mean → an answer; its kinds are
-            in `sums`, `poles`, `extremes`, `density` and `function`
+            in `sums`, `poles`, `norms`, `eigencount`, `density` and `function`
 ends        the eigenvalues at one end of the spectrum, which take no probes
 preconditioned  the second try for an ill-conditioned log-det or inverse trace
 running     those numbers → their mean over the rounds, with control variates

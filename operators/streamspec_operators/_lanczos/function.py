@@ -9,7 +9,7 @@ from streamspec.contracts import Answer, Matrix
 from streamspec_operators._krylov.quadrature import Quadrature, QuadratureRule
 from streamspec_operators._lanczos.estimator import Estimator, Function, Observation, interval_of
 from streamspec_operators._spectrum import Floats
-from streamspec_operators._statistics.definitions import FunctionError, UserFunction
+from streamspec_operators._statistics.user_function import FunctionError, UserFunction
 
 _HUGE = 1e90  # Its cube is finite.
 _CELLS = 8192

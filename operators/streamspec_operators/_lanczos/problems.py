@@ -12,15 +12,11 @@ import numpy as np
 from streamspec.contracts import Answer, Matrix, Task
 from streamspec_operators._krylov.rounds import probes_for_a_density, probes_for_a_variance
 from streamspec_operators._lanczos.density import DensityEstimator
+from streamspec_operators._lanczos.eigencount import EigencountEstimator
 from streamspec_operators._lanczos.estimator import Estimator
-from streamspec_operators._lanczos.extremes import (
-    EigencountEstimator,
-    KyFanEstimator,
-    NormEstimator,
-    StableRankEstimator,
-)
 from streamspec_operators._lanczos.function import FunctionEstimator
 from streamspec_operators._lanczos.margins import DensityMargin, Margin, SumMargin
+from streamspec_operators._lanczos.norms import KyFanEstimator, NormEstimator, StableRankEstimator
 from streamspec_operators._lanczos.nullity import ScaledNullityEstimator
 from streamspec_operators._lanczos.operand import (
     LanczosOperand,
@@ -54,6 +50,7 @@ from streamspec_operators._spectrum import (
 )
 from streamspec_operators._statistics import definitions
 from streamspec_operators._statistics.definitions import Definition
+from streamspec_operators._statistics.user_function import UserFunction
 from streamspec_operators._timing import entries
 
 D = TypeVar("D", bound=Definition)
@@ -201,7 +198,7 @@ class _EstradaProblem(_ExponentialProblem):
         self.rests_on_bulk = self._on_normalized_laplacian
 
 
-class _FunctionProblem(Problem[definitions.UserFunction]):
+class _FunctionProblem(Problem[UserFunction]):
     numbers_per_cell, allows_single_precision = 40, False
 
     def estimator(self, operand: Matrix, structure: Structure) -> Estimator:
@@ -370,5 +367,5 @@ PROBLEMS: dict[type[Definition], type[Problem[Any]]] = {
     definitions.SvdEntropy: _EntropyProblem,
     definitions.TraceInverse: _TraceInverseProblem,
     definitions.Triangles: _TrianglesProblem,
-    definitions.UserFunction: _FunctionProblem,
+    UserFunction: _FunctionProblem,
 }

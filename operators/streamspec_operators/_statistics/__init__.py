@@ -7,6 +7,7 @@ and finds its definition here.
 from streamspec.contracts import Stat
 from streamspec_operators._statistics import definitions
 from streamspec_operators._statistics.definitions import Definition
+from streamspec_operators._statistics.user_function import UserFunction
 
 DEFINITIONS: dict[str, type[Definition]] = {
     "algebraic-connectivity": definitions.AlgebraicConnectivity,
@@ -17,7 +18,7 @@ DEFINITIONS: dict[str, type[Definition]] = {
     "eigencount": definitions.Eigencount,
     "entropy": definitions.Entropy,
     "estrada": definitions.Estrada,
-    "function": definitions.UserFunction,
+    "function": UserFunction,
     "heat-trace": definitions.HeatTrace,
     "ky-fan": definitions.KyFan,
     "log-estrada": definitions.LogEstrada,
@@ -36,8 +37,8 @@ DEFINITIONS: dict[str, type[Definition]] = {
 
 def definition_of(stat: Stat) -> Definition:
     kind = DEFINITIONS[stat.name]
-    if kind is definitions.UserFunction and stat.function:
-        return definitions.UserFunction(stat.function)
+    if kind is UserFunction and stat.function:
+        return UserFunction(stat.function)
     return kind(*map(float, stat.arguments))
 
 

@@ -1,6 +1,7 @@
 """An epoch's traffic: the entries of a window, or the change in those of a cumulative job."""
 
 import zlib
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -52,12 +53,15 @@ def aligned(
     heads = [np.empty(0, TRAFFIC), np.empty(0, dtype)]
     while True:
         heads = [h if len(h) else next(rest, h) for h, rest in zip(heads, streams, strict=True)]
-        if not (lasts := [head[-1].item()[:2] for head in heads if len(head)]):
+        if not (lasts := [_position(head[-1]) for head in heads if len(head)]):
             return
-        src, dst = map(np.uint64, min(lasts))
-        first, second = (_count_through(head, src, dst) for head in heads)
+        first, second = (bisect_right(head, min(lasts), key=_position) for head in heads)
         yield heads[0][:first], heads[1][:second]
         heads = [heads[0][first:], heads[1][second:]]
+
+
+def _position(record: np.void) -> tuple[int, int]:
+    return int(record["src"]), int(record["dst"])
 
 
 def _records(batch: Batch, presence_only: bool) -> Records:
@@ -76,19 +80,6 @@ def order_at(first: Records, i: int, second: Records, j: int) -> int:
     if one.src != other.src:
         return -1 if one.src < other.src else 1
     return 0 if one.dst == other.dst else -1 if one.dst < other.dst else 1
-
-
-@kernel
-def _count_through(records: Records, src: np.uint64, dst: np.uint64) -> int:
-    low, high = 0, len(records)
-    while low < high:
-        middle = (low + high) // 2
-        record = records[middle]
-        if record.src < src or (record.src == src and record.dst <= dst):
-            low = middle + 1
-        else:
-            high = middle
-    return low
 
 
 @kernel

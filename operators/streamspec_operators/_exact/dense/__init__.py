@@ -1,0 +1,1 @@
+"""The dense matrix in one pass, then LAPACK. The interval is for rounding alone."""

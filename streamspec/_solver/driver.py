@@ -183,7 +183,8 @@ def footprint(*roots: object, without: Iterable[object]) -> int:
     total, seen, pending = 0, set(map(id, without)), list(roots)
     while pending:
         item = pending.pop()
-        if id(item) in seen or not (parts := _parts_of(type(item))):
+        kind: type = type(item)
+        if id(item) in seen or not (parts := _parts_of(kind)):
             continue
         seen.add(id(item))
         total += sys.getsizeof(item)  # For an array, this has the data only if it owns them.

@@ -20,7 +20,7 @@ def matrix_of(batch, description):
 @pytest.mark.parametrize("form", [np.asarray, sp.coo_array])
 @pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
 def test_what_scipy_writes_is_read_back_exactly(read_file, form, symmetry):
-    a = sp.random_array((40, 40), density=0.4, rng=0).toarray()
+    a = sp.random_array((40, 40), density=0.4, random_state=np.random.default_rng(0)).toarray()
     matrix = {"general": a[:, :33], "symmetric": a + a.T, "skew-symmetric": a - a.T}[symmetry]
     scipy.io.mmwrite(file := io.BytesIO(), form(matrix), symmetry=symmetry)
     batch, description = read_file(file.getvalue())

@@ -37,7 +37,7 @@ def dense(batch, description):
     "form", [np.array, sp.csr_array, sp.csc_matrix, sp.coo_array, sp.lil_array, sp.dok_array]
 )
 def test_a_matrix_gives_its_entries_and_only_a_symmetric_one_is_mirrored(form):
-    wide = sp.random_array((7, 9), density=0.4, rng=1).toarray()
+    wide = sp.random_array((7, 9), density=0.4, random_state=np.random.default_rng(1)).toarray()
     square = wide[:, :7]
     for matrix, mirrored in (wide, False), (square, False), (square + square.T, True):
         batch, description = read(form(matrix))

@@ -20,13 +20,13 @@ SEEDS = 60
 def case(name):
     rng = np.random.default_rng(1)
     if name == "hub":  # One eigenvalue dominates, so a probe's estimate is as skewed as χ²₁.
-        matrix = sparse.random_array((600, 600), density=0.01, rng=rng).toarray()
+        matrix = sparse.random_array((600, 600), density=0.01, random_state=rng).toarray()
         matrix[0] = 1
         matrix += matrix.T
     elif name == "definite":
         matrix = with_eigenvalues(np.logspace(-2, 1, 300))
     else:
-        matrix = sparse.random_array((900, 400), density=0.01, rng=rng).toarray()
+        matrix = sparse.random_array((900, 400), density=0.01, random_state=rng).toarray()
     return sparse.coo_array(matrix), spectrum(matrix)
 
 
@@ -94,7 +94,7 @@ def test_a_large_matrix_is_right_in_single_precision_or_moves_to_double(toleranc
 
 def product_case(width, dtype):
     rng = np.random.default_rng(0)
-    matrix = sparse.random_array((70, 50), density=0.3, rng=rng, format="coo")
+    matrix = sparse.random_array((70, 50), density=0.3, random_state=rng, format="coo")
     source, target = aligned_zeros(50, width, dtype), aligned_zeros(70, width, dtype)
     source[:], target[:] = rng.normal(size=source.shape), 1
     batch = Batch(matrix.row.astype(np.int32), matrix.col.astype(np.int32), matrix.data)

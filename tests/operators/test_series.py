@@ -32,7 +32,9 @@ def covers(estimate, values):
 
 def dominant(n, margin):
     rng = np.random.default_rng(0)
-    half = sp.random_array((n, n), density=2 / n, rng=rng, data_sampler=rng.standard_normal)
+    half = sp.random_array(
+        (n, n), density=2 / n, random_state=rng, data_sampler=rng.standard_normal
+    )
     half = (half + half.T) / 4
     return (half + sp.diags_array(abs(half).sum(1) + margin)).tocsr()
 

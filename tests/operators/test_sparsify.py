@@ -158,7 +158,12 @@ def test_products_meet_their_error(form, error):
 
 @pytest.mark.parametrize(
     "matrix",
-    [TALL, TALL.T, np.ones((5, 3)), sparse.random_array((900, 800), density=0.01, rng=0)],
+    [
+        TALL,
+        TALL.T,
+        np.ones((5, 3)),
+        sparse.random_array((900, 800), density=0.01, random_state=np.random.default_rng(0)),
+    ],
     ids=["tall", "wide", "rank one", "too large to factor"],
 )
 def test_ridge_agrees_with_a_direct_solve(matrix):

@@ -59,7 +59,9 @@ def test_a_graph_of_many_components(estimate, view):
 
 @pytest.mark.parametrize("shape", [(900, 600), (30, 70), (40, 40)])
 def test_an_unsymmetric_matrix_has_the_statistics_of_singular_values(estimate, shape):
-    matrix = sparse.random_array(shape, density=6 / shape[0], rng=0).toarray()
+    matrix = sparse.random_array(
+        shape, density=6 / shape[0], random_state=np.random.default_rng(0)
+    ).toarray()
     matrix[:, 0] = 0.5
     stats = [*OF_ANY, "schatten:6", "eigencount:1:100", "eigencount:-1:1.5"]
     results = estimate(sparse.coo_array(matrix), stats, tolerance=0.05)

@@ -187,7 +187,7 @@ def test_a_high_power_finds_the_paths_that_stay_at_a_hub():
     rng, n = np.random.default_rng(0), 600
     spokes = sp.csr_array((np.ones(n - 1), (np.zeros(n - 1), np.arange(1, n))), (n, n))
     second = sp.csr_array((np.ones(n // 2), (np.ones(n // 2), np.arange(n // 2, n))), (n, n))
-    half = spokes + second + sp.random_array((n, n), density=1 / n, rng=rng).sign()
+    half = spokes + second + sp.random_array((n, n), density=1 / n, random_state=rng).sign()
     values = spectrum((half + half.T).toarray())
     runs = [walk(half + half.T, 20, tolerance=0.03, max_passes=6, seed=s)[0] for s in range(12)]
     assert all(e.status == "ok" for e in runs)
@@ -206,7 +206,9 @@ def test_a_dense_block_of_light_entries_is_found(blocks):
 
 def test_intervals_hold_the_truth_within_a_small_memory():
     rng = np.random.default_rng(0)
-    matrix = sp.random_array((1200, 900), density=0.004, rng=rng, data_sampler=rng.standard_normal)
+    matrix = sp.random_array(
+        (1200, 900), density=0.004, random_state=rng, data_sampler=rng.standard_normal
+    )
     values = spectrum(matrix.toarray())
     runs = [walk(matrix, 6, tolerance=0.03, memory="4MB", seed=seed)[0] for seed in range(60)]
     assert all(e.status == "ok" and e.state_bytes < 4e6 for e in runs)

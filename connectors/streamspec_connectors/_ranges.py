@@ -1,4 +1,4 @@
-"""This module numbers and cuts the ranges of a log whose records have no offsets of their own."""
+"""A log whose records have no offsets of their own is numbered here, and cut into ranges."""
 
 import os
 from abc import abstractmethod
@@ -24,7 +24,7 @@ from streamspec_connectors._decode.times import Notation
 
 Batches = Generator[Batch, None, None]
 Parts = Generator[Batch | Chunk, None, None]
-"""These are consecutive parts of a log. A chunk counts its offsets from an origin of its own."""
+"""Consecutive parts of a log. A chunk counts its offsets from an origin of its own."""
 
 
 def chunks_in_range(
@@ -134,7 +134,7 @@ def as_paths(location: object) -> list[str] | None:
 
 
 class BatchSource(Source):
-    """This is a finite source that can produce its batches again, always from the first one."""
+    """A finite source that can produce its batches again, always from the first one."""
 
     def __init__(self, name: str, description: Description, options: ReadOptions) -> None:
         self.name = name

@@ -1,1 +1,1 @@
-"""This package turns values into batches of updates, for files, topics and Python objects."""
+"""Values become batches of updates here, for files, topics and Python objects alike."""

@@ -1,4 +1,4 @@
-"""This is the one path from columns to a batch, for text, JSON, tables and topics.
+"""The one path from columns to a batch, for text, JSON, tables and topics.
 
 It filters the records, joins fields, converts each role and applies operations, in that order.
 """

@@ -1,4 +1,4 @@
-"""This module lists the names that headers, schemas and JSON keys usually give to each role."""
+"""The names that headers, schemas and JSON keys usually give to each role."""
 
 import re
 from collections.abc import Sequence
@@ -56,7 +56,7 @@ _ITEMS = (
 
 @dataclass(frozen=True)
 class Export:
-    """This is the header that a well-known tool writes.
+    """The header that a well-known tool writes.
 
     Each name is a pattern, with _ for any mark.
     """

@@ -29,7 +29,7 @@ from streamspec_connectors._decode.numbers import parse_numbers, weight_fault
 from streamspec_connectors._decode.times import Notation, parse_times, time_fault
 
 Causes = dict[int, str]
-"""This says what is wrong with the values of a column, by row."""
+"""What is wrong with the values of a column, by row."""
 Ids = NDArray[np.uint64]
 _NO_BREAK_SPACE = b"\xc2\xa0"
 _MOST_COPIED = 1 << 21
@@ -40,7 +40,7 @@ class Column(ABC):
     """A conversion notes each bad value in `causes`, and leaves any number in its place."""
 
     has_names = False
-    """This says whether `ids` has met one that is not a plain integer."""
+    """Whether `ids` has met one that is not a plain integer."""
 
     @abstractmethod
     def take(self, rows: NDArray[np.int64]) -> "Column": ...
@@ -66,7 +66,7 @@ class Column(ABC):
 
 @dataclass(frozen=True)
 class Condition:
-    """This is a test of --where, or a rule of a well-known header, for the field with this key."""
+    """A test of --where, or a rule of a well-known header, for the field with this key."""
 
     key: Any
     matches: bool
@@ -148,7 +148,7 @@ def note_faults(
 
 
 class ArrowTextColumn(Column):
-    """This is a column of Arrow's bytes without nulls, as joining fields gives it."""
+    """A column of Arrow's bytes without nulls, as joining fields gives it."""
 
     has_names = True
 

@@ -1,4 +1,4 @@
-"""This module converts columns of written dates to seconds since 1970, or to NaN."""
+"""Columns of written dates become seconds since 1970, or NaN."""
 
 import math
 import re

@@ -11,7 +11,7 @@ from streamspec.contracts import Batch, Description
 
 @dataclass(frozen=True)
 class Decoded:
-    """These are the updates in a run of records. A strict reader stops at the first fault."""
+    """The updates in a run of records. A strict reader stops at the first fault."""
 
     batch: Batch
     records: NDArray[np.int64]
@@ -23,7 +23,7 @@ class Decoded:
     clearings: Sequence[tuple[int, float]] = ()
     """Each record that deletes all entries has its index and time here, in order."""
     filtered: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
-    """These are the indices of the records that a condition left out, in order."""
+    """The indices of the records that a condition left out, in order."""
 
     @property
     def offsets(self) -> int:

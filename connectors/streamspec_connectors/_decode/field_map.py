@@ -1,4 +1,4 @@
-"""This module parses --fields, and follows its paths into nested records."""
+"""The option --fields, and its paths into nested records."""
 
 import re
 from collections.abc import Mapping
@@ -19,13 +19,13 @@ _NAMES = (*ROLES, "op", *_USUAL_OPERATIONS, "scale", "sheet", "variable", "vecto
 @dataclass(frozen=True)
 class FieldMap:
     paths: Mapping[str, str]
-    """These are the paths of the named roles and of "op". "_" leaves a role out."""
+    """The paths of the named roles and of "op". "_" leaves a role out."""
     operations: Mapping[str, str]
-    """This maps each value of the operation field, in lower case, to add, remove or ignore."""
+    """Maps each value of the operation field, in lower case, to add, remove or ignore."""
     scale: int | None
-    """This is the decimal places of a weight that comes in base64 without a schema."""
+    """The decimal places of a weight that comes in base64 without a schema."""
     vector: str | None = None
-    """This names the list, or the fields of numbers, that make a record a dense row."""
+    """Names the list, or the fields of numbers, that make a record a dense row."""
 
     @staticmethod
     def of(options: ReadOptions) -> "FieldMap":

@@ -1,4 +1,4 @@
-"""This module turns the field that --group-by names into the group of each record."""
+"""The field that --group-by names gives each record its group."""
 
 import unicodedata
 from collections.abc import Sequence

@@ -3,23 +3,23 @@
 from streamspec.contracts import ReadOptions
 
 LARGEST_DIMENSION = 10**15
-"""This bounds a declared shape, so that counts of nodes stay exact as floats."""
+"""Bounds a declared shape, so that counts of nodes stay exact as floats."""
 LATEST_TIME = 253_402_300_800.0
-"""This is the end of the year 9999. No time may be further from 1970, either way."""
+"""The end of the year 9999. No time may be further from 1970, either way."""
 MOST_COLUMNS = 10_000
-"""This bounds the first lines of a text table, whose cells are looked at one by one."""
+"""Bounds the first lines of a text table, whose cells are looked at one by one."""
 LONGEST_QUOTED_BREAK = 1 << 16
-"""This bounds the bytes of a record whose quotes hold line breaks."""
+"""Bounds the bytes of a record whose quotes hold line breaks."""
 LARGEST_WINDOW = 1 << 27
 """A compressed stream may ask its decompressor to keep this many bytes."""
 
 
 LARGEST_GRAPH_FILE = 1 << 26
-"""This bounds the bytes of GraphML, GML, GEXF and Pajek, which NetworkX holds many times over."""
+"""Bounds the bytes of GraphML, GML, GEXF and Pajek, which NetworkX holds many times over."""
 MOST_GRAPH_NODES = 2_000_000
-"""This bounds the nodes that a Pajek file may declare, since NetworkX holds each one."""
+"""Bounds the nodes that a Pajek file may declare, since NetworkX holds each one."""
 LARGEST_ARRAY_FILE = 1 << 28
-"""This bounds the unpacked bytes of the other formats that are read in memory."""
+"""Bounds the unpacked bytes of the other formats that are read in memory."""
 
 
 def longest_record(options: ReadOptions) -> int:

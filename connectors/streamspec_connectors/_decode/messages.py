@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from streamspec.contracts import InputError
 
 Warned = dict[str, list[str]]
-"""This maps each cause to the first two locations that gave it."""
+"""Maps each cause to the first two locations that gave it."""
 
 
 _MOST_TOPICS = 20_000

@@ -1,4 +1,4 @@
-"""This module converts columns of text to numbers. What cannot be read becomes NaN."""
+"""Columns of text become numbers. What cannot be read becomes NaN."""
 
 import re
 from collections.abc import Iterable
@@ -24,7 +24,7 @@ WRITTEN_NUMBER = re.compile(
     rb"|[-+]?[1-9]\d{0,2}((,\d{3})++(\.\d*+)?|(\.\d{3})++,\d*+|(%b\d{3})++([.,]\d*+)?)"
     % _GAP.encode()
 )
-"""This takes either decimal mark, and grouped thousands unless they could be an IP address."""
+"""Takes either decimal mark, and grouped thousands unless they could be an IP address."""
 _TWO_READINGS = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"
 
 

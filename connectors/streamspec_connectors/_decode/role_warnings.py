@@ -1,4 +1,4 @@
-"""This module warns of roles that were guessed, and of fields that got none."""
+"""Warnings of roles that were guessed, and of fields that got none."""
 
 import re
 from collections.abc import Sequence

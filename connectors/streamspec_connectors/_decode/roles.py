@@ -37,11 +37,11 @@ from streamspec_connectors._decode.messages import shown
 from streamspec_connectors._decode.times import DATED, time_kind
 
 Sample = Callable[[int], Sequence[bytes]]
-"""This gives the first values of the field at a position, as text."""
+"""Gives the first values of the field at a position, as text."""
 Positions = dict[str, tuple[int, ...]]
 ENDS = ROLES[:2]
 _DATE = re.compile(rb"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
-"""This is stricter than `time_kind`, since a phone number or an address can pass for a time."""
+"""Stricter than `time_kind`, since a phone number or an address can pass for a time."""
 
 
 class UnclearEnds(ValueError):
@@ -57,11 +57,11 @@ class Roles:
     conditions: tuple[Condition, ...] = ()
     bipartite: bool = False
     names: Mapping[Any, str] = field(default_factory=dict, compare=False)
-    """This is the name of every field, by its key."""
+    """The name of every field, by its key."""
     guessed: frozenset[str] = field(default=frozenset(), compare=False)
-    """These are the roles for which no name speaks."""
+    """The roles for which no name speaks."""
     group: tuple[Any, ...] = ()
-    """These are the keys of the field that --group-by names, or of several that are joined."""
+    """The keys of the field that --group-by names, or of several that are joined."""
 
     @staticmethod
     def by_position(roles: Sequence[str], options: ReadOptions) -> "Roles":
@@ -157,7 +157,7 @@ def assign_roles(
 
 
 class _Search:
-    """This looks among the free fields for the roles that no option gives."""
+    """Looks among the free fields for the roles that no option gives."""
 
     def __init__(
         self, names: Sequence[str], free: list[int], given: Positions, sample: Sample, rules: int

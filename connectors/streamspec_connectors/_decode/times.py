@@ -1,4 +1,4 @@
-"""This module converts times, as numbers or as text, to seconds since 1970."""
+"""Times, as numbers or as text, become seconds since 1970."""
 
 import re
 from collections.abc import Sequence
@@ -29,13 +29,13 @@ TIME_EXAMPLES = {
     "number": [b"1"],
     "text": [b"noon"],
 }
-"""This has a sample for each result of `time_kind`, so that a choice can be cached by the kind."""
+"""A sample for each result of `time_kind`, so that a choice can be cached by the kind."""
 JANUARY_1970 = 31 * 86400
 
 
 @dataclass(frozen=True)
 class Notation:
-    """This says how a source writes its numbers and times."""
+    """How a source writes its numbers and times."""
 
     time_unit: float = 1.0
     decimal: str | None = None
@@ -150,10 +150,7 @@ def parse_times(texts: Any, notation: Notation) -> NDArray[np.float64]:
 
 
 def unix_unit(sample: Sequence[float]) -> float | None:
-    """Return the unit in which these are recent times.
-
-    Most decide, as logs have zeros for unknown.
-    """
+    """Return the unit in which most of these are recent times. Logs have zeros for unknown ones."""
     for unit in 1.0, *UNIT_NAMES:
         low, high = _EARLIEST_USUAL / unit, _LATEST_USUAL / unit
         if sum(low <= value < high for value in sample) > 0.8 * len(sample):

@@ -1,4 +1,4 @@
-"""This module advises on missing values, and warns of values that are hardly meant."""
+"""Advice on missing values, and warnings of values that are hardly meant."""
 
 import re
 import shlex

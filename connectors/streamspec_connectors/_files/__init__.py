@@ -1,4 +1,4 @@
-"""This connector serves files and pipes. It imports its readers only when one is needed."""
+"""Files and pipes. Their readers are imported only when one is needed."""
 
 import re
 

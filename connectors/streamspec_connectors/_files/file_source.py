@@ -23,10 +23,10 @@ from streamspec_connectors._files.io.blocks import (
     lines_of_piece,
     piece_size,
 )
-from streamspec_connectors._files.io.compression import sole_member
 from streamspec_connectors._files.io.content import NEEDS_SEEKING, Content
 from streamspec_connectors._files.io.fingerprint import FingerprintedFile, another_file, saved_part
 from streamspec_connectors._files.io.head import Head, read_head
+from streamspec_connectors._files.io.zip_archives import sole_member
 from streamspec_connectors._files.tail.line_log import FileTruncated, LineLog, Segment
 from streamspec_connectors._files.text_source import TextSource
 from streamspec_connectors._ranges import Parts, chunks_in_range, range_gone, size_of
@@ -37,7 +37,7 @@ class FileSource(TextSource, FingerprintedFile):
         super().__init__(path, messages, options)
         self._path, self._head = path, Head()
         self._log: LineLog | None = LineLog(path, messages, options)
-        """This becomes None once the file proves not to be plain lines that stand alone."""
+        """Becomes None once the file proves not to be plain lines that stand alone."""
         self._reached, self.growing = 0, options.follow
         try:
             self._detect_format()

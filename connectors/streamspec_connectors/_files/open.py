@@ -1,4 +1,4 @@
-"""This module opens the source that suits a path."""
+"""Each kind of path has its own source, which is chosen here."""
 
 import re
 import stat
@@ -10,9 +10,9 @@ from streamspec.contracts import InputError, ReadOptions, Source
 from streamspec_connectors._decode.messages import Messages, Warned
 from streamspec_connectors._files.file_source import FileSource
 from streamspec_connectors._files.formats.detect import check_options, open_seekable
-from streamspec_connectors._files.io.compression import opened_zip
 from streamspec_connectors._files.io.content import NEEDS_SEEKING
 from streamspec_connectors._files.io.paths import named_files, path_of
+from streamspec_connectors._files.io.zip_archives import opened_zip
 from streamspec_connectors._files.pipe_source import PipeSource
 from streamspec_connectors._files.several_files import MultiFileSource
 

@@ -33,7 +33,7 @@ _POLL_SECONDS = 0.1
 
 
 class _Closed(Exception):
-    """This ends a read without the checks that the true end of the input gets."""
+    """Ends a read without the checks that the true end of the input gets."""
 
 
 class PipeSource(TextSource):

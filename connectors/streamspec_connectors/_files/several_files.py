@@ -37,7 +37,7 @@ class MultiFileSource(Source):
         self._open_one, self._options = open_one, options
         self._names: tuple[bytes, ...] = ()
         self._roles: dict[str, tuple[str, int]] = {}
-        """This maps a column's name to its role, and to the part that gave it that role."""
+        """Maps a column's name to its role, and to the part that gave it that role."""
         for at, location in enumerate(locations):
             self._parts.append(self._open(at))
             form = getattr(self._parts[at], "format", None)

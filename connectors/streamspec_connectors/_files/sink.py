@@ -1,4 +1,4 @@
-"""This module writes estimates and dead letters as JSON lines."""
+"""Estimates and dead letters are written as JSON lines."""
 
 import errno
 import json

@@ -1,4 +1,4 @@
-"""This module follows a file of estimates, and reads its records back."""
+"""A file of estimates is followed, and its records are read back."""
 
 import json
 import os

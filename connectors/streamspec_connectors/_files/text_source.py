@@ -1,4 +1,4 @@
-"""Files and pipes share this code, which turns blocks of text into batches."""
+"""Blocks of text become batches in the same way for files and pipes."""
 
 from collections.abc import Callable, Iterable
 from functools import partial

@@ -1,4 +1,4 @@
-"""This module turns the raw records of a topic into chunks of updates."""
+"""The raw records of a topic become chunks of updates."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

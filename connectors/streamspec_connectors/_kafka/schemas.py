@@ -81,7 +81,7 @@ class _Registry:
     def _fetch(self, number: int) -> tuple[Parser, float]:
         """Return the parser, and when it expires.
 
-        An unusable schema makes bad records, and no stop.
+        The records of an unusable schema are rejected, and the job goes on.
         """
         try:
             found = self._get(f"schemas/ids/{number}")

@@ -1,4 +1,4 @@
-"""This module reads tables with one update a row."""
+"""Tables with one update a row."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""This module reads iterables of `(src, dst[, weight[, time]])`."""
+"""Iterables of `(src, dst[, weight[, time]])`."""
 
 import reprlib
 import threading

@@ -1,1 +1,1 @@
-"""This package takes columns from JSON, msgpack and Avro records."""
+"""Columns from JSON, msgpack and Avro records."""

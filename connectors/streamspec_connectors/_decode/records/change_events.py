@@ -11,6 +11,7 @@ from streamspec_connectors._decode.messages import Messages
 from streamspec_connectors._decode.numbers import unquoted
 from streamspec_connectors._decode.records import mongo
 from streamspec_connectors._decode.records.connect import payload
+from streamspec_connectors._decode.records.raw_updates import RawUpdates
 from streamspec_connectors._decode.records.table_rows import (
     USE_THE_EDGE,
     Ends,
@@ -18,11 +19,11 @@ from streamspec_connectors._decode.records.table_rows import (
     change_log,
     listed,
 )
-from streamspec_connectors._decode.records.values import RawUpdates, group_at, passes
+from streamspec_connectors._decode.records.values import group_at, passes
 from streamspec_connectors._decode.times import Notation
 
 KeyOf = Callable[[int], Any]
-"""This gives the parsed key of the record with an index, or None."""
+"""Gives the parsed key of the record with an index, or None."""
 _TOMBSTONE = "the record is a tombstone (null), and its key names no edge"
 _USE_PRE_IMAGES = "set Debezium's capture.mode to change_streams_update_full_with_pre_image"
 

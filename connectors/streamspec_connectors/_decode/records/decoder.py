@@ -35,7 +35,7 @@ class RecordDecoder:
         """A file replaces this by what its first records show."""
         self.shapes = ShapeDecoder(options, messages)
         self.payloads = ShapeDecoder(_within_payload(options), messages)
-        """This decodes what Kafka Connect's envelopes hold."""
+        """Decodes what Kafka Connect's envelopes hold."""
         self.vectors = VectorDecoder(options, messages) if may_be_vectors(options) else None
 
     def decode(self, values: list[Any], key_of: KeyOf = no_key) -> Decoded:

@@ -1,6 +1,4 @@
-"""This module reads the rows that Debezium's transform ExtractNewRecordState leaves of change
-events.
-"""
+"""Debezium's transform ExtractNewRecordState flattens each change event to a row."""
 
 from itertools import compress
 from operator import itemgetter
@@ -13,9 +11,10 @@ from streamspec_connectors._decode.field_map import ABSENT, FieldMap, pick
 from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._decode.records.change_events import KeyOf
 from streamspec_connectors._decode.records.connect import payload
+from streamspec_connectors._decode.records.raw_updates import RawUpdates
 from streamspec_connectors._decode.records.shapes import DEFAULTS, NAMES
 from streamspec_connectors._decode.records.table_rows import TableRows, change_log, joined_at
-from streamspec_connectors._decode.records.values import RawUpdates, group_at, no_record, passes
+from streamspec_connectors._decode.records.values import group_at, no_record, passes
 from streamspec_connectors._decode.times import Notation
 
 DELETED = "__deleted"

@@ -20,7 +20,7 @@ from streamspec_connectors._decode.records.parsing import UNPACK_ERRORS
 VERSION = 2
 """It adds names. A batch without any is still written as version 1, which older readers open."""
 MAGIC = b"\xaastreamspec"
-"""This first key of the map starts at the second byte in every version, and holds the version."""
+"""The first key of the map starts at the second byte in every version, and holds the version."""
 MOST_BYTES_PER_UPDATE = 32
 """Names come on top."""
 MOST_BYTES_OF_HEADER = 160

@@ -36,7 +36,7 @@ from streamspec_connectors._decode.text.number_lines import NOT_PLAIN, NUMBER, r
 _FEWEST_FOR_ARROW = 64
 _NUMERIC_MEMBER = re.compile(rb'([{,] *+"[^"\\]*+" *+: *+)[-+.\deE]++')
 _PARSED_TOGETHER = 256
-"""This is few enough that one broken record slows only its neighbours."""
+"""Few enough that one broken record slows only its neighbours."""
 
 
 def decode_json(

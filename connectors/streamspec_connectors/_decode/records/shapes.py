@@ -19,9 +19,9 @@ from streamspec_connectors._decode.decoded import Decoded, merged
 from streamspec_connectors._decode.field_map import ABSENT, FieldMap, pick
 from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._decode.records.connect import declared_scale
+from streamspec_connectors._decode.records.raw_updates import RawUpdates
 from streamspec_connectors._decode.records.table_rows import weight_in_text
 from streamspec_connectors._decode.records.values import (
-    RawUpdates,
     ValueColumn,
     group_at,
     no_record,

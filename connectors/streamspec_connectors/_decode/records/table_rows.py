@@ -1,4 +1,4 @@
-"""This module finds the edge that a row of a database table stands for."""
+"""A row of a database table stands for an edge."""
 
 import re
 from collections.abc import Mapping

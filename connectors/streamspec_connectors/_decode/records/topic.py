@@ -29,7 +29,7 @@ _JSON = re.compile(rb"(\xef\xbb\xbf)?\s*[{\[]")
 _MSGPACK = re.compile(rb"[\x80-\x9f]|[\xdc-\xdf][\x00-\x7f]")
 _LINE = re.compile(rb"[^\x00-\x08\x0a-\x1f\x7f]*\r?\n?")
 _EMPTY_ENVELOPE = b'{"schema":null,"payload":null}'
-"""This is a tombstone, as Kafka Connect wrote it before 2.0."""
+"""A tombstone, as Kafka Connect wrote it before 2.0."""
 _OF_VALUES = "json", "msgpack", "avro"
 _CAUSES = {
     "empty": "the record is empty",
@@ -107,7 +107,7 @@ def _parsed(record: bytes | None, parse_avro: ParseAvro | None) -> Any:
 
 
 def _are_objects(records: Sequence[Any]) -> bool:
-    """This is the usual case, and shows without a call for each record."""
+    """Say whether all are JSON objects, as is usual, without a Python call for each record."""
     starts = set(map(itemgetter(0), records)) if all(records) else ()
     return starts == {ord("{")} and _EMPTY_ENVELOPE not in records
 

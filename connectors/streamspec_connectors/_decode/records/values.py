@@ -1,4 +1,4 @@
-"""This module reads parsed JSON, msgpack and Avro values as columns.
+"""Parsed JSON, msgpack and Avro values, read as columns.
 
 Each conversion takes a whole column, and looks at single values only if their types call for it.
 """
@@ -7,7 +7,7 @@ import math
 import reprlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
 from functools import cache, partial
@@ -17,10 +17,8 @@ from uuid import UUID
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec.contracts import Description, Names, ReadOptions, node_ids
+from streamspec.contracts import Names, node_ids
 from streamspec_connectors._decode.arrow_arrays import column_of
-from streamspec_connectors._decode.builder import build_batch
-from streamspec_connectors._decode.column_names import ROLES
 from streamspec_connectors._decode.columns import (
     Causes,
     Column,
@@ -29,12 +27,10 @@ from streamspec_connectors._decode.columns import (
     ids_of_values,
     text_of,
 )
-from streamspec_connectors._decode.decoded import Decoded
 from streamspec_connectors._decode.field_map import ABSENT, at_path, pick
-from streamspec_connectors._decode.messages import Messages, shown
+from streamspec_connectors._decode.messages import shown
 from streamspec_connectors._decode.numbers import unquoted
 from streamspec_connectors._decode.records.connect import own_scale
-from streamspec_connectors._decode.roles import Roles
 from streamspec_connectors._decode.times import Notation, parse_times, time_fault, to_seconds
 
 _MOST_DIGITS = 1000
@@ -42,7 +38,7 @@ _MOST_DIGITS = 1000
 
 
 class Unconverted:
-    """This is a value of a logical type in Avro.
+    """A value of a logical type in Avro.
 
     Only a column in use is converted, and so can fail.
     """
@@ -197,7 +193,7 @@ def _shown(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Unparsed:
-    """This stands among parsed values for a record whose syntax is wrong."""
+    """Stands among parsed values for a record whose syntax is wrong."""
 
     cause: str
 
@@ -205,59 +201,6 @@ class Unparsed:
 def no_record(value: Any) -> str:
     """Return the cause for a value that is neither an object nor an array."""
     return value.cause if isinstance(value, Unparsed) else "a record must be an object or an array"
-
-
-@dataclass
-class RawUpdates:
-    """This collects updates from records one by one, before their values are checked."""
-
-    roles: dict[str, list[Any]] = field(default_factory=lambda: {role: [] for role in ROLES})
-    records: list[int] = field(default_factory=list)
-    faults: Causes = field(default_factory=dict)
-    clearings: list[tuple[int, float]] = field(default_factory=list)
-
-    filtered: list[int] = field(default_factory=list)
-
-    groups: list[bytes] = field(default_factory=list)
-    """This has the value of --group-by for each update."""
-
-    def add(self, record: int, *update: Any, group: bytes = b"") -> None:
-        self.groups.append(group)
-        for column, value in zip(self.roles.values(), update, strict=True):
-            column.append(value)
-        self.records.append(record)
-
-    def delete_at_null_weights(self) -> None:
-        """Make a null weight delete its edge, since rejecting the upsert would keep the old one."""
-        if None in (weights := self.roles["weight"]):
-            self.roles["weight"] = [0 if weight is None else weight for weight in weights]
-
-    def checked(
-        self,
-        count: int,
-        notation: Notation,
-        options: ReadOptions,
-        messages: Messages | None,
-        description: Description,
-    ) -> Decoded:
-        """Convert the updates of `count` records. One bad value costs a record all its updates."""
-        roles = Roles(
-            tuple((role, (role,)) for role in ROLES), group=("group",) * bool(options.group_by)
-        )
-        columns = {role: ValueColumn(values) for role, values in self.roles.items()}
-        columns["group"] = ValueColumn(self.groups)
-        built = build_batch(
-            roles, columns.__getitem__, len(self.records), notation, options, messages
-        )
-        batch, records = built.batch, np.array(self.records, np.int64)[built.records]
-        for position, cause in built.faults:
-            self.faults.setdefault(self.records[position], cause)
-        if self.faults:
-            good = ~np.isin(records, list(self.faults))
-            batch, records = batch[good], records[good]
-        faults, filtered = sorted(self.faults.items()), np.array(self.filtered, np.int64)
-        described = description if len(faults) < count else None
-        return Decoded(batch, records, faults, described, self.clearings, filtered)
 
 
 def group_at(record: Any, path: str | None) -> bytes:

@@ -1,1 +1,1 @@
-"""This package takes columns from Arrow tables, arrays and graphs."""
+"""Columns from Arrow tables, arrays and graphs."""

@@ -1,4 +1,4 @@
-"""This module reduces Arrow's many types to numbers, text and times, and measures them."""
+"""Arrow's many types are reduced to numbers, text and times, and measured."""
 
 import json
 from collections.abc import Collection

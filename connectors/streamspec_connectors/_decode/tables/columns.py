@@ -147,7 +147,7 @@ def _weights(values: Any, notation: Notation) -> NDArray[np.float64]:
 
 
 def _are_doubles(values: Any) -> bool:
-    """These are the usual case, which needs none of Arrow's conversions that import pandas."""
+    """Doubles without nulls need none of Arrow's conversions, which import pandas."""
     return isinstance(values, pa.Array) and values.type == pa.float64() and not values.null_count
 
 

@@ -1,1 +1,1 @@
-"""This package splits lines of text into columns."""
+"""Columns from lines of text."""

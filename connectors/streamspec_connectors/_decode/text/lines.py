@@ -1,4 +1,4 @@
-"""This module reads records that are each one line of text, such as `1 2` or `a,b,0.5`."""
+"""Records that are each one line of text, such as `1 2` or `a,b,0.5`."""
 
 import re
 from collections.abc import Sequence

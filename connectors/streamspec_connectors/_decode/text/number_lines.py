@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from streamspec.contracts import kernel
 
 NUMBER = b"\0"
-"""This stands for a number in the pattern of a line."""
+"""Stands for a number in the pattern of a line."""
 NOT_PLAIN = np.uint64(2**64 - 1)
-"""This stands in place of an integer for all but 1 to 19 digits without a leading zero."""
+"""Stands in place of an integer for all but 1 to 19 digits without a leading zero."""
 
 _PLUS, _MINUS, _POINT, _ZERO, _NINE, _SMALL_E, _CAPITAL_E = b"+-.09eE"
 _WHOLE_POWERS = np.array([10**power for power in range(9)], np.uint64)

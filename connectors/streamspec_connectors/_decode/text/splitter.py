@@ -1,4 +1,4 @@
-"""This module splits lines of text into fields, in one compiled pass.
+"""Lines of text are split into fields in one compiled pass.
 
 A CSV library cannot do this part: it knows neither runs of blanks nor comments between records,
 it takes 007 and 0x10 for numbers, and it loses the line that a value came from.
@@ -29,9 +29,9 @@ from streamspec_connectors._decode.text.number_lines import (
 )
 
 BLANKS = ord(" ")
-"""This is the separator that stands for any run of spaces and tabs."""
+"""The separator that stands for any run of spaces and tabs."""
 QUOTED_BREAK = b"\r"
-"""This stands for a line break inside quotes. No line holds one otherwise."""
+"""Stands for a line break inside quotes. No line holds one otherwise."""
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _HASH, _PERCENT, _ZERO, _NINE = b'\t\n "#%09'
 _SHORT_TEXT = 1024
@@ -47,7 +47,7 @@ FLAWS = {
 
 @dataclass(frozen=True)
 class Fields:
-    """These are the fields of all lines, numbered in one sequence.
+    """The fields of all lines, numbered in one sequence.
 
     Blank lines and comments have none.
     """
@@ -67,7 +67,7 @@ class Fields:
 
     @cached_property
     def bounds(self) -> NDArray[np.int64]:
-        """These are the start and the end of each field in `text`, in turn."""
+        """The start and the end of each field in `text`, in turn."""
         return self.find_bounds()
 
     def floats(
@@ -126,7 +126,7 @@ def split_numbers(text: bytes, separator: int) -> Fields | None:
     lines, width = found.integers.shape
     return Fields(
         text,
-        firsts=np.arange(0, lines * width, width, np.int64),
+        firsts=np.arange(0, lines * width, width, dtype=np.int64),
         counts=np.broadcast_to(np.int64(width), lines),
         flaws=np.zeros(lines, np.uint8),
         numbers=found.integers.ravel(),

@@ -1,4 +1,4 @@
-"""Split lines as a table of columns, with a cause for each line that is bad."""
+"""Lines that have been split form a table of columns, with a cause for each bad line."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -29,7 +29,7 @@ from streamspec_connectors._decode.times import Notation, parse_times, time_faul
 
 
 class TextColumn(Column):
-    """This is a column of split lines.
+    """A column of split lines.
 
     Its plain integers were converted while the lines were split.
     """
@@ -137,7 +137,7 @@ class TextColumn(Column):
 
 
 class TextTable:
-    """These are the lines that have `fewest` to `most` fields.
+    """The lines that have `fewest` to `most` fields.
 
     Reading a column notes its faults.
     """
@@ -165,7 +165,7 @@ class TextTable:
 
     @cached_property
     def lines(self) -> NDArray[np.int64]:
-        """These are the indices of the lines that fit, which are all unless `__init__` says so."""
+        """The indices of the lines that fit, which are all unless `__init__` says so."""
         return np.arange(len(self))
 
     def __len__(self) -> int:

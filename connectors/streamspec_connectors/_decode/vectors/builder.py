@@ -1,4 +1,4 @@
-"""This is the one path from fields to dense rows, as `build_batch` is to entries."""
+"""The one path from fields to dense rows, as `build_batch` is to entries."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""This module settles whether fields make a vector, and which of them do."""
+"""Whether fields make a vector, and which of them do."""
 
 import re
 import shlex

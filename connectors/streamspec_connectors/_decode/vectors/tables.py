@@ -63,7 +63,7 @@ def table_layout(
 
 
 class VectorLayout:
-    """This is used as a `TableLayout` is."""
+    """The counterpart of `TableLayout` for dense rows."""
 
     numeric_keys: Sequence[int] = ()
 

@@ -32,7 +32,7 @@ from streamspec_connectors._ranges import BatchSource, Parts, parts_of_table
 _JOIN_MARKERS = {"Parquet": b"\0PAR1PAR1\x15", "Arrow": b"\0ARROW1ARROW1\0\0"}
 _PEEKED = 64
 _PADDING = re.compile(rb"([\0\r\n]|\xff{4}\0{4})+")
-"""This matches filler after a stream, or its end marker again."""
+"""Matches filler after a stream, or its end marker again."""
 
 
 def open_parquet_file(path: Path, messages: Messages, options: ReadOptions) -> Source:

@@ -1,4 +1,4 @@
-"""These base classes say what the reader needs of each file format."""
+"""What the reader needs of each file format."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -22,15 +22,15 @@ class UnfinishedRecord(Exception):
 
 
 class LineFormat(ABC):
-    """This is a format of lines.
+    """A format of lines.
 
     It is made once from a file's head, and several reads may share it.
     """
 
     first_line: int = 1
-    """This is the number of the first line after the header."""
+    """The number of the first line after the header."""
     description: Description | None = None
-    """This is None until the first record has been decoded, if that settles it."""
+    """None until the first record has been decoded, if only that settles it."""
     may_grow: bool = True
     """If set, lines stand alone: they may be appended or rejected, and a read may resume at any."""
 
@@ -66,10 +66,10 @@ class LineFormat(ABC):
 
 
 class StreamFormat(ABC):
-    """This is a format without lines, which is always read from its start."""
+    """A format without lines, which is always read from its start."""
 
     description: Description | None = None
-    """This is known once there has been a batch."""
+    """Known once there has been a batch."""
 
     @abstractmethod
     def batches(self, pieces: Pieces) -> Parts: ...

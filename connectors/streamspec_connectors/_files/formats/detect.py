@@ -1,4 +1,4 @@
-"""This module lists the file formats, and chooses among them by a file's content.
+"""The file formats, and the choice among them by a file's content.
 
 To add a format, write a module in this package and give it a row in FORMATS.
 """
@@ -35,7 +35,7 @@ from streamspec_connectors._files.io.head import Head
 
 @dataclass(frozen=True)
 class Seekable:
-    """This is a format that needs random access, and so must be a regular file of its own."""
+    """A format that needs random access, and so must be a regular file of its own."""
 
     name: str
     open: Callable[[Path, Messages, ReadOptions], Source]
@@ -43,7 +43,7 @@ class Seekable:
 
 @dataclass(frozen=True)
 class Streamed:
-    """This is a format that is recognised by its first bytes, and always read from its start."""
+    """A format that is recognised by its first bytes, and always read from its start."""
 
     name: str
     matches: Callable[[Content, ReadOptions], object]
@@ -52,7 +52,7 @@ class Streamed:
 
 @dataclass(frozen=True)
 class Lined:
-    """This is a text format that is recognised by its first lines."""
+    """A text format that is recognised by its first lines."""
 
     name: str
     matches: Callable[[Head, ReadOptions], object]
@@ -61,7 +61,7 @@ class Lined:
 
 @dataclass(frozen=True)
 class Whole:
-    """This is a format behind the public contract, as those of plugins are."""
+    """A format behind the public contract, as those of plugins are."""
 
     name: str
     reader: type[FileFormat]

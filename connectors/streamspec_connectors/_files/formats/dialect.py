@@ -92,7 +92,7 @@ class Dialect:
 
     @cached_property
     def hashtag_edge(self) -> re.Pattern[bytes]:
-        """This matches the first id of a line that starts with # and is as wide as the table."""
+        """Matches the first id of a line that starts with # and is as wide as the table."""
         if self.separator == BLANKS:
             marks, end = rb" \t", rb"(?:[ \t]++#\s.*|[ \t]*+)$"
             field = rb'[ \t]++(?:"[^"\n]*+"|\S)++'

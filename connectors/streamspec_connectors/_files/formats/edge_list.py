@@ -1,4 +1,4 @@
-"""This module reads delimited edge lists and update logs."""
+"""Delimited edge lists and update logs."""
 
 import re
 from collections.abc import Sequence
@@ -30,24 +30,23 @@ from streamspec_connectors._decode.text.table import TextTable
 from streamspec_connectors._decode.times import Notation
 from streamspec_connectors._files.formats.base import LineFormat
 from streamspec_connectors._files.formats.dialect import Dialect
-from streamspec_connectors._files.formats.edge_list_checks import (
-    MISSING_BANNER,
-    LineChecks,
-    check_positions,
-    is_surely_a_size,
-    promised_edges,
-    promised_entries,
-)
+from streamspec_connectors._files.formats.edge_list_checks import LineChecks
 from streamspec_connectors._files.formats.header import (
     as_text,
     has_open_end,
     is_header,
     is_surely_a_header,
     names_in_comment,
-    roles_by_position,
 )
 from streamspec_connectors._files.formats.konect import Konect
 from streamspec_connectors._files.formats.networkx_edges import NETWORKX_LINE, NetworkxEdges
+from streamspec_connectors._files.formats.positions import check_positions, roles_by_position
+from streamspec_connectors._files.formats.size_line import (
+    MISSING_BANNER,
+    is_surely_a_size,
+    promised_edges,
+    promised_entries,
+)
 from streamspec_connectors._files.formats.titles import below_titles, declared_separator
 from streamspec_connectors._files.io.head import HASHTAG, Head, Line, has_hashtags
 
@@ -269,7 +268,7 @@ class EdgeList(LineFormat):
         return decoded
 
     def _check_field_names(self, text: bytes, line: int) -> None:
-        """This is no bad record to set aside, since all lines below it would be misread."""
+        """Changed #fields stop even a lenient read, since all lines below would be misread."""
         for match in re.finditer(rb"(?im)^#fields:?[ \t].*", text):
             names = Line(line + text.count(b"\n", 0, match.start()), match[0])
             if names_in_comment(Head(field_names=names), 0, self._options) != self.names:

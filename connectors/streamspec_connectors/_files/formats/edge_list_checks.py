@@ -1,4 +1,4 @@
-"""This module finds lines of an edge list that are valid, but more often a mistake than meant."""
+"""Some lines of an edge list are valid, but more often a mistake than meant."""
 
 import re
 import unicodedata
@@ -11,26 +11,24 @@ from numpy.typing import NDArray
 from streamspec_connectors._decode.arrow_arrays import matches
 from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._decode.numbers import PLAIN_NUMBER
-from streamspec_connectors._decode.role_warnings import doubt_about_positions
 from streamspec_connectors._decode.sampling import Row
 from streamspec_connectors._decode.text.number_lines import NOT_PLAIN
 from streamspec_connectors._decode.text.splitter import BLANKS
 from streamspec_connectors._decode.text.table import TextTable
 from streamspec_connectors._decode.value_warnings import is_marker
 from streamspec_connectors._files.formats.dialect import Dialect
-from streamspec_connectors._files.io.head import Line
 
 Finding = tuple[int, str] | None
-"""This is the index of a line, and what is odd about it."""
+"""The index of a line, and what is odd about it."""
 
 Lines = NDArray[np.int64]
-"""These are the indices of the lines that gave updates."""
+"""The indices of the lines that gave updates."""
 
 _TWO_NUMBERS = re.compile(rb"-?\d+[ \t,;]+-?[\d.]+")
 
 
 class LineChecks:
-    """This warns of the first suspect line of each kind, however often the file is read."""
+    """Warns of the first suspect line of each kind, however often the file is read."""
 
     def __init__(
         self,
@@ -141,123 +139,3 @@ def _legacy_encoding(table: TextTable, lines: Lines) -> Finding:
         if table.fields.counts[line]:
             return line, "the text is not UTF-8, so names go by their bytes; see --encoding"
     return None
-
-
-_LINK = re.compile(rb"[-=<>:]+")
-_WORD = re.compile(rb"(?i)(?!(nan|inf|infinity|na|null|none)$)[a-z_]{2,}")
-_FEWEST_IDS = 8
-
-
-def check_positions(
-    top: Line, rows: Sequence[Row], messages: Messages, *, commas: bool, whole: bool
-) -> None:
-    """Refuses what can hardly be meant, and warns of what could be."""
-    first, columns = rows[0], list(zip(*rows, strict=False))
-    numbers = [b"%d" % number for number in range(len(rows) + len(first))]
-    if len(columns) < 2:
-        return
-    if len(columns) > 2 and len(set(columns[1])) == 1 and _LINK.fullmatch(first[1]):
-        raise messages.error(
-            f"{shown(first[1])} stands between the nodes; skip it with --columns src,_,dst",
-            top.number,
-        )
-    if all(_in_brackets(row) for row in rows):
-        cause = "each edge stands in brackets, which would be part of its ids; delete them"
-        raise messages.error(cause, top.number)
-    if len(columns) > 2 and len(rows) > 1 and all(map(_WORD.fullmatch, columns[2])):
-        cause = "the third column holds words, not weights; skip it, as in --columns src,dst,_"
-        raise messages.error(cause, top.number)
-    if commas and list(first) == [b"", *numbers[: len(first) - 1]]:
-        cause = "these are the column numbers that pandas writes; name the columns src and dst"
-        raise messages.error(cause, top.number)
-    if len(columns) == 2:
-        return
-    doubt = None
-    if commas and list(first) == numbers[: len(first)]:
-        doubt = f"taking {shown(top.text)} for an edge; if it numbers the columns, delete it"
-    elif whole and _could_be_a_matrix(rows, columns):
-        doubt = "taking each line for an edge; if this is a dense matrix, pass --input-format dense"
-    elif _numbers_the_rows(columns, commas=commas):
-        doubt = "taking the first column for src; if it numbers the rows, pass --columns _,src,dst"
-    if doubt := doubt or doubt_about_positions(columns):
-        messages.warn(doubt, top.number)
-
-
-def _could_be_a_matrix(rows: Sequence[Row], columns: Sequence[Row]) -> bool:
-    """Look for a square of numbers that is symmetric, or has fractions, zeros or signs as ids."""
-    cells = list(chain(*rows))
-    if (
-        len(cells) != len(rows) ** 2
-        or len(rows) != len(columns)
-        or not all(map(PLAIN_NUMBER.fullmatch, cells))
-    ):
-        return False
-    values = np.array(list(map(float, cells))).reshape(len(rows), -1)
-    like_ids = all(map(bytes.isdigit, chain(*columns[:2]))) and (values[:, 2] != 0).all()
-    return bool((values == values.T).all() or not like_ids)
-
-
-def _numbers_the_rows(columns: Sequence[Row], *, commas: bool) -> bool:
-    """pandas counts the rows of a CSV from 0. Elsewhere the next two columns must share ids."""
-    counts = [b"%d" % number for number in range(len(columns[0]) + 1)]
-    if list(columns[0]) not in (counts[:-1], counts[1:]) or not _could_be_ids(columns[2]):
-        return False
-    shared = set(columns[1]) & set(columns[2])
-    return (commas and columns[0][0] == b"0") or 2 * len(shared) > len(set(columns[2]))
-
-
-def _could_be_ids(column: Sequence[bytes]) -> bool:
-    return all(map(bytes.isdigit, column)) and len(set(column)) >= _FEWEST_IDS
-
-
-def _in_brackets(row: Row) -> bool:
-    opens = row[0].startswith(b"(") and b")" not in row[0]
-    return opens and row[-1].endswith(b")")
-
-
-MISSING_BANNER = (
-    "this looks like a size line, but the Matrix Market banner is missing; add a first line such "
-    "as '%%MatrixMarket matrix coordinate real general', or give --columns if this is an edge list"
-)
-
-
-def promised_entries(rows: Sequence[Row]) -> int | None:
-    """Return how many lines must follow, if the first row could be the size of the others."""
-    size, *entries = rows
-    if not entries or len(size) not in (2, 3) or not all(map(_is_count, size)):
-        return None
-    height, width, *count = map(int, size)
-    if not count:
-        values = all(len(entry) == 1 and entry[0][:1] in b"+-.0123456789" for entry in entries)
-        return height * width if values else None
-    inside = all(
-        len(entry) > 1
-        and all(map(_is_count, entry[:2]))
-        and 0 < int(entry[0]) <= height
-        and 0 < int(entry[1]) <= width
-        for entry in entries
-    )
-    return count[0] if inside and len(entries) <= count[0] <= height * width else None
-
-
-def promised_edges(rows: Sequence[Row]) -> int | None:
-    """Return the second number of a first row that could be "NODES EDGES"."""
-    if len(rows) < 4 or not all(len(row) == 2 and all(map(_is_count, row)) for row in rows):
-        return None
-    nodes, edges = map(int, rows[0])
-    return edges if all(int(node) <= nodes for row in rows[1:] for node in row) else None
-
-
-def is_surely_a_size(rows: Sequence[Row]) -> bool:
-    """Say whether a first row that could be a size surely is, before the lines are counted."""
-    size, *entries = rows
-    if len(entries[0]) < len(size):
-        return True
-    # An edge list hardly starts with a loop on its highest node, of a weight like no other.
-    weights = [entry[2] for entry in entries if len(entry) > 2]
-    unlike = all(not _is_count(weight) or int(weight) < int(size[2]) for weight in weights)
-    return size[0] == size[1] and len(entries) >= 8 and unlike
-
-
-def _is_count(text: bytes) -> bool:
-    return text.isdigit() and len(text) <= 18

@@ -1,4 +1,4 @@
-"""This module finds the header above an edge list."""
+"""The first line of an edge list, or a comment above it, may name the columns."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ from streamspec_connectors._decode.column_names import (
     ROLES,
     find_export,
     known_roles,
-    unnamed_times,
     worded_ends,
 )
 from streamspec_connectors._decode.field_map import FieldMap
@@ -17,7 +16,6 @@ from streamspec_connectors._decode.numbers import PLAIN_NUMBER
 from streamspec_connectors._decode.roles import find_field, group_fields
 from streamspec_connectors._decode.sampling import Row
 from streamspec_connectors._decode.text.splitter import find_separators, split_fields
-from streamspec_connectors._decode.times import unix_unit
 from streamspec_connectors._files.io.head import Head, Line
 
 _VALUE = re.compile(rb"[-+]?(\.?\d|(nan|inf|infinity)$)", re.IGNORECASE)
@@ -129,30 +127,6 @@ def names_in_comment(head: Head, width: int, options: ReadOptions) -> Row:
     plausible = options.rules > 1 and (width > len(ROLES) or options.fields or options.where)
     named = is_surely_a_header(found, options) or {"src", "dst"} <= set(roles)
     return found if plausible and len(found) == width and named else []
-
-
-def roles_by_position(
-    line: Line, width: int, rows: Sequence[Row], messages: Messages
-) -> tuple[str, ...]:
-    if not 2 <= width <= len(ROLES):
-        cure = (
-            "name them with --columns, as in src,dst,_,weight,_; "
-            "a matrix needs --input-format dense"
-            if width > 2
-            else "part them with blanks, tabs, commas or semicolons, and start a title with #"
-        )
-        count = f"{width} field{'s' * (width != 1)}"
-        cause = f"{shown(line.text)} has {count}, but an update is src,dst[,weight[,time]]"
-        raise messages.error(f"{cause}; {cure}", line.number)
-    if _holds_unix_times(rows, 2) and not _holds_unix_times(rows, 3):
-        raise messages.error(unnamed_times(width), line.number)
-    return ROLES[:width]
-
-
-def _holds_unix_times(rows: Sequence[Row], column: int) -> bool:
-    texts = [row[column] for row in rows if len(row) > column]
-    number = re.compile(rb"\d+(\.\d*)?([eE]\+?\d+)?")
-    return bool(unix_unit([float(text) if number.fullmatch(text) else 0 for text in texts]))
 
 
 def as_text(names: Row) -> list[str]:

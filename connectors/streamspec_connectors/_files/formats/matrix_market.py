@@ -13,7 +13,7 @@ from streamspec.contracts import Batch, Description, ReadOptions
 from streamspec_connectors._decode.decoded import Decoded
 from streamspec_connectors._decode.messages import Messages, shown
 from streamspec_connectors._files.formats.base import CountedFormat
-from streamspec_connectors._files.formats.edge_list_checks import MISSING_BANNER
+from streamspec_connectors._files.formats.size_line import MISSING_BANNER
 from streamspec_connectors._files.io.head import Head, Line
 
 _BANNER = re.compile(
@@ -95,7 +95,7 @@ class MatrixMarket(CountedFormat):
     def _column_start(self, column: Any) -> Any:
         """Return how many values an array stores before a column.
 
-        A triangle's get shorter by one.
+        In a triangle, each column is one shorter than the one before.
         """
         if not self._triangle:
             return column * self._rows

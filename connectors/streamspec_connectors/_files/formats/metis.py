@@ -27,7 +27,7 @@ class _Sizes:
     skipped: int
     """This many numbers at the start of a line give the node's own size and weights."""
     step: int
-    """This is 2 if a weight follows each neighbour, and else 1."""
+    """2 if a weight follows each neighbour, and else 1."""
 
     @staticmethod
     def of(line: Line) -> "_Sizes | None":

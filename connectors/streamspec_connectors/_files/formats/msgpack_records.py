@@ -1,4 +1,4 @@
-"""This module reads msgpack records or packed batches, one after another or in one array."""
+"""Records in msgpack, or packed batches, stand one after another or in one array."""
 
 import re
 import secrets

@@ -17,9 +17,9 @@ from streamspec_connectors._decode.field_map import refuse_fields
 from streamspec_connectors._decode.messages import Messages
 from streamspec_connectors._decode.tables.matrices import matrix_entries, skew_checksum
 from streamspec_connectors._files.formats.base import check_shape
-from streamspec_connectors._files.io.compression import open_member, opened_zip
 from streamspec_connectors._files.io.fingerprint import FingerprintedFile
 from streamspec_connectors._files.io.paths import job_name
+from streamspec_connectors._files.io.zip_archives import open_member, opened_zip
 from streamspec_connectors._ranges import Batches, BatchSource
 
 Entries = Iterator[tuple[NDArray[Any], NDArray[Any], NDArray[Any]]]
@@ -28,11 +28,11 @@ Entries = Iterator[tuple[NDArray[Any], NDArray[Any], NDArray[Any]]]
 _LAYOUTS = ("csr", "csc", "bsr", "coo", "dia")
 _DAMAGED = "the .npz file is damaged or holds no real sparse matrix; write it with save_npz"
 _MOST_AT_ONCE = 1 << 20
-"""This bounds the items in one block, and the number of diagonals."""
+"""Bounds the items in one block, and the number of diagonals."""
 
 
 class _Array:
-    """This is one stored array, whose items are taken in order."""
+    """One stored array, whose items are taken in order."""
 
     def __init__(self, archive: ZipFile, name: str, kinds: str, messages: Messages) -> None:
         self._messages = messages

@@ -1,4 +1,4 @@
-"""This module bounds the bytes of a Parquet column's rows, before Arrow decodes them.
+"""Page headers bound the bytes of a Parquet column's rows, before Arrow decodes them.
 
 A dictionary or a shared prefix lets a few bytes stand for a value of any length. PyArrow does not
 show pages, so their headers are read here. Damage only ends the page_sizes, since Arrow reports it.
@@ -29,7 +29,7 @@ _DAMAGE = ArithmeticError, LookupError, OSError, TypeError, ValueError, pa.Arrow
 
 @dataclass
 class PageSizes:
-    """This describes the data pages of a column of strings or bytes in one row group."""
+    """Describes the data pages of a column of strings or bytes in one row group."""
 
     rows: list[int] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
@@ -37,7 +37,7 @@ class PageSizes:
     distinct: int = 0
     """The column takes at most this many bytes if each value is held once."""
     as_dictionary: bool = True
-    """This says whether Arrow can read these encodings into a dictionary."""
+    """Whether Arrow can read these encodings into a dictionary."""
 
 
 def page_sizes(file: Any, chunk: Any, *, nullable: bool) -> PageSizes:

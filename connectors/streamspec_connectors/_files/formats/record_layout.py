@@ -31,7 +31,7 @@ from streamspec_connectors._decode.times import Notation, unix_unit
 
 
 class RecordLayout:
-    """This holds the decoder and the description for records like those in the sample."""
+    """Holds the decoder and the description for records like those in the sample."""
 
     def __init__(
         self, name: str, sample: Sequence[Any], options: ReadOptions, messages: Messages
@@ -39,7 +39,7 @@ class RecordLayout:
         first: Any = next((value for value in sample if isinstance(value, dict | list)), None)
         self.decoder = decoder = RecordDecoder(options, messages)
         self.tombstones_repeat = False
-        """This says whether each tombstone follows a record that says the same."""
+        """Whether each tombstone follows a record that says the same."""
         if vectors := decoder.vectors:
             if cause := vectors.settle(sample, name):
                 raise messages.error(cause)

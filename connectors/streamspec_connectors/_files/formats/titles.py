@@ -57,7 +57,7 @@ class NumberTable:
     titles: Sequence[Line]
     lines: Sequence[Line]
     separator: int | None
-    """This is set only if a line declares it."""
+    """Set only if a line declares it."""
 
     @staticmethod
     def of(lines: Sequence[Line]) -> "NumberTable":

@@ -1,4 +1,4 @@
-"""This module runs the formats behind the public contract `FileFormat`, ours and plugins'."""
+"""The formats behind the public contract `FileFormat` run here, ours and those of plugins."""
 
 import io
 import warnings
@@ -17,7 +17,7 @@ from streamspec_connectors._ranges import Parts
 
 
 class WholeFile(StreamFormat):
-    """This reads a file through a `FileFormat`, and turns what that yields into batches."""
+    """Reads a file through a `FileFormat`, and turns what that yields into batches."""
 
     def __init__(
         self, name: str, kind: type[FileFormat], options: ReadOptions, messages: Messages

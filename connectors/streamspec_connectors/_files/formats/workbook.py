@@ -14,7 +14,7 @@ from streamspec_connectors._decode.roles import fields_option, find_field
 from streamspec_connectors._decode.sampling import SAMPLE
 from streamspec_connectors._files.formats.whole_file import import_extra, library_errors, too_large
 from streamspec_connectors._files.io.blocks import Pieces
-from streamspec_connectors._files.io.compression import opened_zip
+from streamspec_connectors._files.io.zip_archives import opened_zip
 
 
 def is_workbook(file: BinaryIO, messages: Messages) -> bool:

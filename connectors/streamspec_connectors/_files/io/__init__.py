@@ -1,1 +1,1 @@
-"""This package reads the bytes of a file, unpacks them and cuts them into lines."""
+"""The bytes of a file are read, unpacked and cut into lines."""

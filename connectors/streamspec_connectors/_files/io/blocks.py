@@ -37,7 +37,7 @@ def peek(pieces: Pieces) -> tuple[bytes, Pieces]:
 
 
 class PieceReader(io.RawIOBase):
-    """This presents pieces as a file. A read takes only as much memory as there is data."""
+    """Presents pieces as a file. A read takes only as much memory as there is data."""
 
     def __init__(self, pieces: Pieces) -> None:
         self._pieces, self._held = pieces, bytearray()
@@ -97,12 +97,12 @@ _LINE_END = re.compile(rb"[\r\n]")
 
 @dataclass(frozen=True)
 class Position:
-    """This is the start of a line."""
+    """The start of a line."""
 
     byte: int = 0
     line: int = 1
     after_return: bool = False
-    """This says whether a line feed here would still belong to the line before."""
+    """Whether a line feed here would still belong to the line before."""
 
 
 @dataclass(frozen=True)

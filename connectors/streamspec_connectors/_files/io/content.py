@@ -1,4 +1,4 @@
-"""This module unpacks stored bytes. It tells compression and encoding by content, not by name."""
+"""Stored bytes are unpacked. Their content, not their name, tells compression and encoding."""
 
 import codecs
 import re
@@ -60,10 +60,10 @@ _REFUSED = (
 @dataclass(frozen=True)
 class Content:
     start: bytes
-    """This is the first of `pieces`."""
+    """The first of `pieces`."""
     pieces: Pieces
     binary: str | None = None
-    """This is the name of a binary format, or None for text, which is then in UTF-8."""
+    """The name of a binary format, or None for text, which is then in UTF-8."""
     as_stored: bool = False
 
 

@@ -17,7 +17,7 @@ _seeking = threading.Lock()
 
 
 class OpenFile:
-    """This stays readable when the file is renamed or removed, and closes once no read uses it."""
+    """Stays readable when the file is renamed or removed, and closes once no read uses it."""
 
     def __init__(self, file: Path | int) -> None:
         self._descriptor = file if isinstance(file, int) else os.open(file, _FLAGS)
@@ -36,7 +36,7 @@ class OpenFile:
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """These are checksums of both ends of a file's first `length` bytes."""
+    """Checksums of both ends of a file's first `length` bytes."""
 
     length: int
     start: int

@@ -11,7 +11,7 @@ from streamspec_connectors._files.io.blocks import Block
 _SAMPLE = 64
 _SAMPLE_BYTES = 1 << 16
 HASHTAG = rb"#[^\s#,;|\"!-/]"
-"""This is how an id starts that could be taken for a comment."""
+"""How an id starts that could be taken for a comment."""
 HASHTAG_EDGE = re.compile(
     rb"%b[^\s,;|]*[ \t,;|]+%b[^\s,;|]*([ \t,;|]+[-+\d][^\s,;|]*)*\s*" % (HASHTAG, HASHTAG)
 )
@@ -30,27 +30,25 @@ class Line:
 @dataclass
 class Head:
     lines: list[Line] = field(default_factory=list)
-    """These are the first lines that are neither blank nor comments."""
+    """The first lines that are neither blank nor comments."""
     first_comment: Line | None = None
     last_comment: Line | None = None
     """This and `first_comment` are among the comments above `lines`."""
     field_names: Line | None = None
-    """This is the comment that names the columns of a Zeek or W3C log."""
+    """The comment that names the columns of a Zeek or W3C log."""
     banner: Line | None = None
-    """This is the comment that marks a Matrix Market file."""
+    """The comment that marks a Matrix Market file."""
     blocks: list[Block] = field(default_factory=list)
-    """These are the blocks that were consumed and hold more than comments."""
+    """The blocks that were consumed and hold more than comments."""
     is_whole_file: bool = False
     sampled: int = 0
     """This many of `lines` count toward the sample. The comments that open a DIMACS file do not."""
     size: int = 0
     is_full: bool = False
-    """This says whether the sample has all the lines that it takes."""
+    """Whether the sample has all the lines that it takes."""
 
     def snapshot(self) -> dict[str, Any]:
-        """Return what it takes to settle a format in the same way again, when the file has moved
-        on.
-        """
+        """Return what settles the format in the same way again, once the file has moved on."""
         lines = [self.first_comment, self.last_comment, *self.lines]
         written = [line and [line.number, line.text.decode("latin-1")] for line in lines]
         return {"lines": written, "whole": self.is_whole_file} | (
@@ -114,7 +112,7 @@ def _add_block(head: Head, block: Block, rules: int, *, hashtags: bool) -> bool:
 
 
 def _add_lines(head: Head, block: Block, rules: int, *, hashtags: bool) -> bool:
-    """Says whether the sample is complete."""
+    """Say whether the sample is complete."""
     number, counted = block.first_line, 0
     for match in _FILLED_LINE.finditer(block.text):
         number += block.text.count(b"\n", counted, match.start())

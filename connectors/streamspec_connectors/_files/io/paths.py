@@ -1,4 +1,4 @@
-"""This module turns locations and patterns into paths, and names a job after its file."""
+"""Locations and patterns become paths, and a job is named after its file."""
 
 import glob
 import os

@@ -1,1 +1,1 @@
-"""This package follows a log file as it grows and is rotated."""
+"""A log file is followed as it grows and is rotated."""

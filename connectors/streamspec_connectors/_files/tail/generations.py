@@ -28,14 +28,13 @@ _OPENING = re.compile(rb"(?:(?:[#%].*|\s*)\n)*+.+\n.+\n")
 @dataclass(frozen=True)
 class Generation:
     fingerprint: Fingerprint
-    """This covers as much of the file as is to be read."""
+    """Covers as much of the file as is to be read."""
     inode: int
     """The file had this inode while it had the name of the log."""
     opening: int | None
-    """This is a checksum of the first records, which tells a file that was edited from a new one.
-    """
+    """A checksum of the first records, which tells a file that was edited from a new one."""
     ending: str | None = None
-    """This says how it was rotated: "renamed", "copied", or "lost" if nothing is left of it."""
+    """How it was rotated: "renamed", "copied", or "lost" if nothing is left of it."""
 
     @staticmethod
     def of(file: OpenFile, ending: str | None = None) -> "Generation":

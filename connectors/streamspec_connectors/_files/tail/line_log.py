@@ -34,14 +34,12 @@ class SeekPoint:
 
 
 class SeekIndex:
-    """This keeps the start of each file, the latest and furthest places, and some in between."""
+    """Keeps the start of each file, the latest and furthest places, and some in between."""
 
     def __init__(self) -> None:
         self.furthest = SeekPoint()
         self.reached = 0
-        """This is the furthest offset, which lies beyond the furthest mark while a record is
-        unfinished.
-        """
+        """The furthest offset, which lies beyond the furthest mark while a record is unfinished."""
         self._starts = {0: SeekPoint()}
         self._recent: deque[SeekPoint] = deque(maxlen=_RECENT)
         self._spread: dict[int, SeekPoint] = {}
@@ -91,7 +89,7 @@ class FileTruncated(Exception):
 
 @dataclass(frozen=True)
 class Segment:
-    """This is what one file holds from a seek point on."""
+    """What one file holds from a seek point on."""
 
     start: SeekPoint
     blocks: Iterator[Block]
@@ -163,7 +161,7 @@ class LineLog:
         return {"name": self._path.name, "files": files, "marks": marks}
 
     def restore(self, saved: dict[str, Any]) -> bool:
-        """Says whether this is the same log."""
+        """Say whether this is the same log."""
         self._marks.restore(saved["marks"])
         same_name = saved["name"] == self._path.name
         return not saved["files"] or self._files.restore(saved["files"], same_name=same_name)

@@ -27,7 +27,7 @@ class RotatedFile:
 
     @cached_property
     def start(self) -> bytes:
-        """This is empty if the file cannot be read, as while it is being compressed."""
+        """Empty if the file cannot be read, as while it is being compressed."""
         with suppress(OSError, InputError):
             if (pieces := self._unpacked(file := OpenFile(self.path))) is None:
                 return file.at(0, SAMPLED_BYTES)

@@ -1,34 +1,132 @@
-"""Two workers against one, and the bytes that a pass moves: python -m benchmarks.cluster
-
-Each worker is held to one core, as if it had a machine of its own. Linux only.
-"""
+"""The default job on Dask workers: python -m benchmarks.cluster [--only PART ...]. Linux only."""
 
 import argparse
+import json
 import os
 import statistics
-import sys
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 import streamspec
 from benchmarks.graphs import power_law_draws, write_edges
 from benchmarks.processes import measure, table
-from streamspec._cluster.store import ClusterScanner
-from tests.cluster.workers import running_cluster, spooled_bytes
+from tests.cluster.workers import running_cluster
+from tests.faults.jobs import Trap
 
-CLASSES = {
-    "lanczos": ("logdet:1", "normalized-laplacian"),
-    "walk": ("schatten:6", "normalized-laplacian"),
-    "schatten4": ("schatten:4", "adjacency"),
-    "bilinear": ("schatten:4", "adjacency"),
-}
 # Starting a Dask worker puts a slow setting for malloc into this process's environment.
 _ENVIRONMENT = dict(os.environ)
+_MB = 2**20
+_NODES, _UPDATES = 400_000, 4_000_000
+
+
+@dataclass(frozen=True)
+class Job:
+    records: list
+    peak: float
+    before: float
+    seconds: float
+    """Those before the passes, and those of the passes."""
+    once: int
+    between: int
+    coordinator: int
+    """The bytes that the workers sent before the passes and in them, and the coordinator's."""
+
+    @property
+    def passes(self):
+        return max(record["passes"] for record in self.records)
+
+
+def job(client, path, **options):
+    arguments = client.scheduler.address, path, json.dumps(options)
+    process = measure("benchmarks.cluster_job", *arguments, environment=_ENVIRONMENT)
+    return Job(peak=process.megabytes, **json.loads(process.output))
+
+
+def graph(folder, nodes, updates):
+    if not (path := folder / f"power-law-{nodes}-{updates}.csv").exists():
+        write_edges(path, power_law_draws(nodes, updates))
+    return path
+
+
+def degrees_of(nodes, updates):
+    u, v = np.concatenate(list(power_law_draws(nodes, updates)), axis=1)
+    keys = np.sort((np.minimum(u, v) * nodes + np.maximum(u, v))[u != v])
+    keys = keys[np.append(True, keys[1:] != keys[:-1])]
+    return np.bincount(np.concatenate(np.divmod(keys, nodes)))
+
+
+def copies(degrees, workers):
+    """The expected pairs of a node and another worker that holds one of its edges.
+
+    An edge lies with its lesser end, and a node has 0 to d lesser neighbours with equal chances.
+    """
+    missed = (1 - (1 - 1 / workers) ** (degrees + 1)) * workers / (degrees + 1)
+    return (workers - 1) * float((1 - missed).sum())
+
+
+def difference(alone, shared):
+    """The largest relative one, over the values and the ends of their intervals."""
+    pairs = zip(alone, shared.records, strict=True)
+    ends = [(getattr(a, end), b[end]) for a, b in pairs for end in ("value", "low", "high")]
+    return f"{max(abs(one - other) / abs(one) for one, other in ends):.0e}"
+
+
+def traffic(folder, given):
+    path, degrees = graph(folder, _NODES, _UPDATES), degrees_of(_NODES, _UPDATES)
+    alone, rows = streamspec.estimate(path), []
+    for workers in 2, 4, 8:
+        with running_cluster(workers) as client:
+            whole = job(client, path)
+            client.run(
+                Trap("pass fed", 20 * workers).set, workers=[doomed := min(client.nthreads())]
+            )
+            killed = job_with_loss(client, path)
+            assert doomed not in client.nthreads()
+        ghosts = copies(degrees, workers)
+        once = 9 * _UPDATES * (workers - 1) / workers + 28 * ghosts
+        rows.append(
+            (
+                workers,
+                *(f"{size / _MB:.1f} MB" for size in (whole.once, once)),
+                *(f"{size / _MB:.2f} MB" for size in (whole.between / whole.passes, 8 * ghosts)),
+                f"{whole.coordinator / whole.passes / workers / 1000:.1f} kB",
+                *(difference(alone, each) for each in (whole, killed)),
+            )
+        )
+    header = "Workers", "Once", "Model", "A pass", "Model", "Coordinator, a pass and worker"
+    title = f"{_UPDATES:,} updates on {_NODES:,} nodes, {whole.passes} passes"
+    table(title, (*header, "Off one machine", "With a worker killed"), *rows)
+    for workers in 16, 64:
+        print(f"With {workers} workers, {copies(degrees, workers) / _NODES:.1f} copies a node.")
+
+
+def job_with_loss(client, path):
+    """In this process, since the counters of a lost worker go with it."""
+    estimates = streamspec.estimate(path, cluster=client.scheduler.address)
+    return Job([each.to_dict() for each in estimates], *[0] * 6)
+
+
+def memory(folder, given):
+    rows = []
+    with running_cluster(4) as client:
+        for nodes in 100_000, 4_000_000:
+            found = job(client, path := graph(folder, nodes, 3 * nodes))
+            each = found.coordinator / found.passes / 4
+            rows.append(
+                (f"{found.records[0]['rows']:,}", f"{found.peak:.0f} MB", f"{each / 1000:.1f} kB")
+            )
+        table("The coordinator of four workers", ("Nodes", "Peak", "A pass and worker"), *rows)
+        options = {"memory": "256MB", "method": "lanczos", "stats": "logdet:1"}
+        try:
+            streamspec.estimate(path, **options)
+        except streamspec.InputError as refusal:
+            print(f"\nAt --memory 256MB, one machine says: {refusal}")
+        (record,) = job(client, path, **options).records
+        print("Four workers give", *(f"{k}={record[k]}" for k in ("status", "low", "high")))
 
 
 def hold_to(core):
@@ -37,112 +135,60 @@ def hold_to(core):
 
 
 def timed(path, small, workers):
-    """Seconds to the estimate, the megabytes on each worker's disk then, and the value."""
+    """Each worker is held to one core, as if it had a machine of its own."""
     with running_cluster(workers) as client:
         for core, worker in zip(sorted(os.sched_getaffinity(0)), client.nthreads(), strict=False):
             client.run(hold_to, core, workers=[worker])
-        options = {"cluster": client.scheduler.address, "tolerance": 0.001, "memory": "512MB"}
-        streamspec.estimate(small, "logdet:1", **options)  # Loads the kernels.
+        job(client, small)  # It loads the kernels.
         os.sync()  # Or the disk is still busy with the run before.
-        run_pass, held = ClusterScanner.run, []
-
-        def watched(*arguments):
-            errors = run_pass(*arguments)
-            held[:] = client.run(spooled_bytes).values()
-            return errors
-
-        ClusterScanner.run, start = watched, time.perf_counter()
-        (estimate,) = streamspec.estimate(path, "logdet:1", **options)
-        ClusterScanner.run, seconds = run_pass, time.perf_counter() - start
-        print(f"{workers} of 2 workers: {seconds:.1f} s, {estimate.passes} passes", file=sys.stderr)
-        return seconds, [f"{size / 2**20:,.0f}" for size in held], estimate.value
+        return job(client, path)
 
 
-def machine_gain(half):
-    """What a second core is worth to two processes that share nothing but the machine."""
-
-    def job(core):
-        os.sched_setaffinity(0, {core})  # This thread's, which the process inherits.
-        options = "--stat logdet:1 --tolerance 0.001 --memory 512MB --threads 1"
-        command = "streamspec", "estimate", half, *options.split()
-        return measure(*command, environment=_ENVIRONMENT).seconds
-
-    cores, seconds = sorted(os.sched_getaffinity(0)), []
-    for count in 1, 2:
-        os.sync()
-        with ThreadPoolExecutor(count) as threads:
-            seconds.append(max(threads.map(job, cores[:count])))
-    print(f"separate jobs: {seconds[0]:.1f} s alone, {seconds[1]:.1f} s together", file=sys.stderr)
-    return 2 * seconds[0] / seconds[1]
-
-
-def speed(folder, updates, repeats):
-    write_edges(path := folder / "large.csv", power_law_draws(10**6, updates))
-    write_edges(small := folder / "small.csv", power_law_draws(10**5, 10**6))
-    write_edges(half := folder / "half.csv", power_law_draws(10**6, updates // 2))
-    rounds, gains = [], []
-    for _ in range(repeats):
-        rounds.append([timed(path, small, workers) for workers in (1, 2)])
-        gains.append(machine_gain(half))
-    seconds = [statistics.median(run[0] for run in runs) for runs in zip(*rounds, strict=True)]
+def speed(folder, given):
+    path, small = graph(folder, 10**6, given.updates), graph(folder, _NODES, _UPDATES // 8)
+    rounds = [[timed(path, small, workers) for workers in (1, 2)] for _ in range(given.repeats)]
+    one, two = (
+        [statistics.median(getattr(each, name) for each in jobs) for name in ("before", "seconds")]
+        for jobs in zip(*rounds, strict=True)
+    )
     table(
-        f"`logdet:1` of {updates:,} updates on 1,000,000 nodes, from text",
-        ["Workers", "Time", "Speed", "MB on each disk", "Value"],
+        f"{given.updates:,} updates on 1,000,000 nodes, {rounds[0][0].passes} passes",
+        ("Part", "One worker", "Two", "Speed"),
         *(
-            (len(held), f"{s:.1f} s", f"{seconds[0] / s:.2f}×", ", ".join(held), f"{value:,.1f}")
-            for s, (_, held, value) in zip(seconds, rounds[-1], strict=True)
+            (part, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}×")
+            for part, a, b in zip(("Reading and layout", "The passes"), one, two, strict=True)
         ),
     )
-    print(f"\nTwo separate jobs on half as many updates gain {statistics.median(gains):.2f}×.")
 
 
-def loopback_megabytes():
-    return psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 2**20
-
-
-def moved(path, address, method):
-    """Megabytes up to the end of the first pass, and the median of a further pass."""
-    (stat, view), run_pass, passes = CLASSES[method], ClusterScanner.run, []
-
-    def repeated(self, subscribed, *rest):
-        if not passes:  # The first lays the spool out, so empty twins take it beforehand.
-            run_pass(self, {k: [f.spawn() for f in v] for k, v in subscribed.items()}, *rest)
-        passes.append(-loopback_megabytes())
-        errors = run_pass(self, subscribed, *rest)
-        passes[-1] += loopback_megabytes()
-        return errors
-
-    ClusterScanner.run, before = repeated, loopback_megabytes()
-    options = {"matrix": view, "method": method, "tolerance": 0.05, "cluster": address}
-    with closing(streamspec.run(path, stat, until_end=True, **options)) as job:
-        assert next(job).status != "failed"
-    ClusterScanner.run = run_pass
-    once = loopback_megabytes() - before - sum(passes) - passes[0]
-    return f"{once:.0f} MB", f"{max(passes):.2f} MB", len(passes)
-
-
-def traffic(folder):
-    rows = []
+def other_methods(folder, given):
+    path, rows = graph(folder, 10**5, 10**6), []
     with running_cluster(2) as client:
-        for nodes, updates in (10**5, 10**6), (10**5, 4 * 10**6), (4 * 10**5, 4 * 10**6):
-            write_edges(path := folder / "graph.csv", power_law_draws(nodes, updates))
-            sizes = f"{nodes:,}", f"{updates:,}"
-            rows += [(m, *sizes, *moved(path, client.scheduler.address, m)) for m in CLASSES]
-    header = "Method", "Nodes", "Updates", "Before the passes", "The largest pass", "Passes"
-    table("Bytes over the network, with two workers", header, *sorted(rows, key=lambda row: row[0]))
+        for method, stat, view in [
+            ("walk", "schatten:6", "normalized-laplacian"),
+            ("schatten4", "schatten:4", "adjacency"),
+            ("bilinear", "schatten:4", "adjacency"),
+        ]:
+            found = job(client, path, method=method, stats=stat, matrix=view, tolerance=0.05)
+            sizes = found.once + found.between, found.coordinator / found.passes
+            rows.append((method, found.passes, *(f"{size / _MB:.2f} MB" for size in sizes)))
+    header = "Method", "Passes", "Sent by the workers", "Coordinator, a pass"
+    table("10⁶ updates on 10⁵ nodes, two workers", header, *rows)
+
+
+PARTS = {"traffic": traffic, "memory": memory, "speed": speed, "methods": other_methods}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--updates", type=int, default=10**8)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--updates", type=int, default=10**8, help="for the part `speed`")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", choices=["speed", "traffic"])
+    parser.add_argument("--folder", type=Path, help="keeps the generated graphs")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        if given.only != "traffic":
-            speed(Path(folder), given.updates, given.repeats)
-        if given.only != "speed":
-            traffic(Path(folder))
+        for part in given.only:
+            PARTS[part](given.folder or Path(folder), given)
 
 
 if __name__ == "__main__":

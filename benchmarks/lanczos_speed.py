@@ -15,7 +15,7 @@ import streamspec
 from benchmarks import peer
 from benchmarks.processes import table
 from streamspec.contracts import Answer, Fold, Layout
-from streamspec_operators._krylov.local import block_allocator
+from streamspec_operators._krylov.allocation import block_allocator
 from streamspec_operators._krylov.product import BlockProduct, aligned_zeros
 from streamspec_operators._krylov.quadrature import Quadrature
 from streamspec_operators._krylov.recurrence import Operand, Recurrence

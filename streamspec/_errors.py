@@ -31,6 +31,10 @@ class UndefinedError(Exception):
     """The view of this cut does not exist, so each of its statistics is `undefined`."""
 
 
+class VectorsLostError(Exception):
+    """A worker was lost with its part of an operator's vectors, so the operator must run again."""
+
+
 class DamagedError(Exception):
     """A stored file is not as the checkpoint has it."""
 

@@ -97,13 +97,15 @@ def _open_input(
     shutdown: Shutdown,
 ) -> tuple[Input, type[Coordinator]]:
     """Under --recompute, only the record's cut is read."""
-    cut = before.cut if before else None
     files = state.files if state else Files()
     if options.cluster:
         require_extra("distributed", "cluster", "--cluster")
         from streamspec._cluster.coordinator import ClusterCoordinator, ClusterInput
+        from streamspec._cluster.worker.shard import SourceSpec
 
-        return ClusterInput(location, options, cut, shutdown, files), ClusterCoordinator
+        cut, groups = (before.cut, before.groups) if before else (None, None)
+        spec = SourceSpec(location, options, cut, groups)
+        return ClusterInput(spec, shutdown, files), ClusterCoordinator
     source = open_source(location, options)
     if (matrix := source.linear_map()) is not None:
         return MapInput(source, matrix, options, files), Coordinator

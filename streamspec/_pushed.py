@@ -99,7 +99,7 @@ class PushedMatrix:
     def _start(self, spec: MatrixSpec) -> TrackedGroups:
         return TrackedGroups(self._track_one, spec, self._options, Files(), Files())
 
-    def _track_one(self, spec: MatrixSpec, files: Files) -> TrackedMatrix:
+    def _track_one(self, spec: MatrixSpec, files: Files, group: str | None) -> TrackedMatrix:
         kind = row_store if spec.view.of_rows else SpooledStore
         store = self._store = kind(spec, self._options, files, _unreported)
         return TrackedMatrix(store, spec, self._options, self._job, spell=self._names.spell)

@@ -1,12 +1,15 @@
 """What every method must agree on about a matrix's spectrum."""
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamspec.contracts import Answer, Matrix
 
+T = TypeVar("T")
 Floats = NDArray[np.float64]
 Nodes = tuple[NDArray[np.uint64], Floats]
 """Ids and their scores, for `Answer.nodes`."""
@@ -75,7 +78,27 @@ def skew_of(matrix: Matrix) -> float:
 
 def lacks_scales(matrix: Matrix) -> bool:
     """Whether the view is normalised by degrees that the operator is not given."""
-    return matrix.view.normalized and matrix.scales is None
+    return matrix.view.normalized and matrix.scales is None and matrix.shards is None
+
+
+def by_node(matrix: Matrix, function: Callable[..., Any], *arguments: Any) -> Floats:
+    """An elementwise function of arrays by position. On shards, all these arrays are handles."""
+    result = matrix.shards.call(function, *arguments) if matrix.shards else function(*arguments)
+    return cast(Floats, result)
+
+
+def over_nodes(matrix: Matrix, function: Callable[..., T], *arguments: Any) -> list[T]:
+    """A summary of each part of such arrays. One machine has one part. A part may be empty."""
+    return matrix.shards.collect(function, *arguments) if matrix.shards else [function(*arguments)]
+
+
+def linked_nodes(matrix: Matrix) -> int:
+    """How many nodes of a normalised view have a degree."""
+    if matrix.shards:
+        shards = matrix.shards
+        return sum(shards.collect(lambda own: int(np.count_nonzero(own.scales)), shards.own_rows))
+    assert matrix.scales is not None
+    return int(np.count_nonzero(matrix.scales > 0))
 
 
 def masses_of(matrix: Matrix) -> Floats:

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 from streamspec._clocks.clock import Clock
 from streamspec._cluster.shards import Shards
-from streamspec._cluster.store import ClusterStore
-from streamspec._log.events import Arrival
+from streamspec._cluster.store import DividedStore, PlacedStore
+from streamspec._cluster.worker.stores import is_divided
+from streamspec._groups.tracked_groups import TrackedGroups
+from streamspec._log.events import Arrival, Epoch
 from streamspec._matrix.spec import MatrixSpec
 from streamspec._runtime.coordinator import Coordinator, Start
 from streamspec._runtime.inputs import Input
@@ -17,9 +19,10 @@ from streamspec._runtime.reader import (
     Message,
     OutageDetector,
 )
+from streamspec._solver.driver import Host, InlineHost
 from streamspec._spool.scratch import Files
 from streamspec._store.store import Report, Store
-from streamspec.contracts import Description
+from streamspec.contracts import Description, Operator
 
 _IDLE_SECONDS = 0.25
 _ROUND_SECONDS = 4 * OUTAGE_AFTER_SECONDS
@@ -29,9 +32,12 @@ _ROUND_SECONDS = 4 * OUTAGE_AFTER_SECONDS
 class ClusterInput(Shards, Input):
     """A source that the workers read."""
 
-    def open_store(self, spec: MatrixSpec, clock: Clock, report: Report, files: Files) -> Store:
-        self.begin(spec, clock)
-        return ClusterStore(self, spec, self.options)
+    def open_store(
+        self, spec: MatrixSpec, report: Report, files: Files, group: str | None
+    ) -> Store:
+        if is_divided(spec, self.options):
+            return DividedStore(self, spec, files)
+        return PlacedStore(self, spec, files, group)
 
     def missing_arrivals(self, spec: MatrixSpec, clock: Clock) -> Iterator[Arrival]:
         """None, since the workers fill new shards themselves."""
@@ -55,6 +61,23 @@ class ClusterCoordinator(Coordinator):
         super().handle(description)
         super().handle(EndOfInput())
 
+    def _track(self, description: Description) -> TrackedGroups:
+        tracked = super()._track(description)
+        self._source.begin(tracked.spec, self._clock, tracked.limit)
+        return tracked
+
+    def _host(self, kind: type[Operator]) -> Host:
+        """All calls to the workers are made from this thread."""
+        return InlineHost(kind) if kind.sharded else super()._host(kind)
+
+    def _rebuild(self, tracked: TrackedGroups) -> None:
+        tracked.count_stored(self._source.fill())
+        super()._rebuild(tracked)
+
+    def _publish(self, tracked: TrackedGroups, epoch: Epoch) -> None:
+        self._source.epoch = epoch
+        super()._publish(tracked, epoch)
+
     def _catch_up(self, outages: OutageDetector) -> Description:
         while True:
             self._observers.progress(f"read {self._clock.counters.updates:,} updates")
@@ -67,6 +90,8 @@ class ClusterCoordinator(Coordinator):
             for report in reports:
                 if self._directions:
                     self._directions.merge(report.directions)
+                if self._tracked:
+                    self._tracked.count_stored(report.stored)
                 self._process(report.events)
             self._check_readable("reading")
             self._delivery.save()

@@ -1,25 +1,23 @@
 """A job's shards, which workers fill from the source, and can fill again after a loss."""
 
 import logging
-import os
-import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 from streamspec._clocks.clock import Clock
-from streamspec._cluster import reading
-from streamspec._cluster.reading import ReadReport
-from streamspec._cluster.shard import Shard, SourceSpec, WorkerLostError
+from streamspec._cluster.calls import WorkerLostError
+from streamspec._cluster.source_files import absolute, file_signature, signatures_on
+from streamspec._cluster.worker import reading
+from streamspec._cluster.worker.reading import ReadReport
+from streamspec._cluster.worker.shard import Shard, SourceSpec
 from streamspec._cluster.worker_group import SchedulerConnection, WorkerGroup
-from streamspec._errors import InputError, StreamspecError, TooLargeError
-from streamspec._log.cut import Cut
+from streamspec._errors import InputError, StreamspecError
+from streamspec._groups.limit import GroupLimit
 from streamspec._log.events import Epoch
 from streamspec._matrix.spec import MatrixSpec
-from streamspec._options import Options
 from streamspec._runtime.actors import Shutdown
 from streamspec._spool.name_table import NameTable
 from streamspec._spool.scratch import Files
@@ -28,31 +26,35 @@ from streamspec.contracts import Names
 T = TypeVar("T")
 R = TypeVar("R")
 log = logging.getLogger("streamspec")
-_MAX_LOSSES_IN_A_ROW = 5
-FileSignature = tuple[int, ...] | None
-"""A file's length and the checksums of its ends, or None if there is no such file."""
-_SAMPLED_BYTES = 1 << 16
+MAX_LOSSES_IN_A_ROW = 5
 
 
 class Shards:
-    def __init__(
-        self, location: object, options: Options, cut: Cut | None, shutdown: Shutdown, files: Files
-    ) -> None:
+    def __init__(self, source_spec: SourceSpec, shutdown: Shutdown, files: Files) -> None:
+        location, options = source_spec.location, source_spec.options
         assert options.cluster is not None
         if isinstance(location, Iterator) or (isinstance(location, str) and location == "-"):
             raise InputError("--cluster needs a source that can be read again, such as a file.")
-        self._source_spec = SourceSpec(_absolute(location), replace(options, stats=None), cut)
+        self._source_spec = replace(
+            source_spec, location=absolute(location), options=replace(options, stats=None)
+        )
         self.options = options
         self.names = NameTable(options.budget.names, files, bipartite=options.bipartite)
+        self.epoch: Epoch | None = None
+        """The one that is being estimated, until the workers read more."""
         self._group: WorkerGroup | None = None
-        self._filled = False
+        self._survivors: WorkerGroup | None = None
+        """A group that lost a worker, while its other shards hold what the clock has read."""
+        self._empty: set[int] = set()
+        """The shards that lack what the clock has read."""
+        self._ahead = False
+        """Whether a shard may have more than the clock has read."""
         self._readers = 1
         """How many workers read the source: all, or only the first."""
-        self._spec_and_clock: tuple[MatrixSpec, Clock] | None = None
-        self._epoch: Epoch | None = None
-        """The pinned epoch, until the workers read more."""
-        self._steps: list[Callable[[Shard], object]] = []
-        """The steps that prepared this epoch's scan. New shards repeat them after a loss."""
+        self._near_the_limit = False
+        self._job: tuple[MatrixSpec, Clock, GroupLimit | None] | None = None
+        self._groups_held: set[str] = set()
+        self._stored: Counter[str] = Counter()
         self._lag: int | None = None
         self._scheduler = SchedulerConnection(options.cluster, shutdown.check)
         try:
@@ -61,10 +63,14 @@ class Shards:
             self.close()
             raise
 
-    def begin(self, spec: MatrixSpec, clock: Clock) -> None:
-        """Give the shards their spools, with all that the clock has read."""
-        self._spec_and_clock = spec, clock
-        self.with_recovery(self._fill)
+    def begin(self, spec: MatrixSpec, clock: Clock, limit: GroupLimit) -> None:
+        """Before their next step, the shards get stores with all that the clock has read."""
+        self._job = spec, clock, None if self.options.group_by is None else limit
+        self._empty = set(range(len(self._group or ())))
+
+    def fill(self) -> Counter[str]:
+        """Do that now. Returns how many updates each group got."""
+        return self.with_recovery(lambda group: self._stored)
 
     def lag(self, position: Mapping[int, int]) -> int | None:
         return self._lag
@@ -79,121 +85,120 @@ class Shards:
 
     def close(self) -> None:
         self._release_group()
+        self._release_survivors()
         self._scheduler.close()
 
     def read_more(self, clock: Clock) -> list[ReadReport]:
         """Let the workers read from the clock's position, and join their forks of the clock."""
-        self._epoch, self._steps = None, []
-        pieces = self._read_pieces(clock)
+        self.epoch, limit = None, self._job and self._job[2]
+        if limit and not self._groups_held <= (kept := set(limit.admitted)):
+            self.with_recovery(lambda group: group.run(lambda shard: shard.stores.keep_only(kept)))
+        pieces = self._read_pieces(clock, limit)
 
         def read_shares(group: WorkerGroup) -> list[ReadReport]:
-            readers = self._readers if clock.divisible else 1
-            step = partial(reading.read_share, clock=clock.fork(), readers=readers)
-            reports = list(group.run(step, first_only=readers == 1))
+            readers = self._readers if clock.divisible and not self._near_the_limit else 1
+            step = self._reading(group, reading.read_share, clock, limit, readers)
+            reports = list(group.run(step, only=range(readers)))
             self._fetch_names(group, reports)
             return reports
 
         reports = pieces or self.with_recovery(read_shares)
         for each in reports:
             clock.join(each.clock, appended=bool(pieces))
+            if limit and each.limit:
+                limit.join(each.limit)
+        self._ahead, self._groups_held = False, set(limit.admitted if limit else ())
+        self._near_the_limit = any(each.needs_one_reader for each in reports)
         self._source_spec = replace(self._source_spec, snapshot=reports[0].snapshot)
         self._lag = reports[0].lag if len(reports) == 1 else None
         return reports
 
-    def pin(self, epoch: Epoch, expired: int | None) -> None:
-        self._epoch, self._steps = epoch, []
-        self.prepare(partial(Shard.pin, epoch=epoch, expired=expired), list)
-
-    def prepare(
-        self,
-        step: Callable[[Shard], T],
-        gather: Callable[[Iterator[T]], R],
-        *,
-        independent: bool = False,
-    ) -> R:
-        """Run a step that prepares a scan, and remember it for shards that replace lost ones."""
-        gathered = self.with_recovery(
-            lambda group: gather(group.run(step, independent=independent))
-        )
-        self._steps.append(step)
-        return gathered
-
-    def forget_scan(self) -> None:
-        """Forget all preparing steps but the first, which pinned the epoch."""
-        del self._steps[1:]
-
     def with_recovery(self, attempt: Callable[[WorkerGroup], T]) -> T:
-        """After a loss, all shards are built again on the workers that are left."""
-        for losses in range(1, _MAX_LOSSES_IN_A_ROW + 1):
+        """After a loss, the attempt is repeated on shards that are whole again."""
+        for losses in range(1, MAX_LOSSES_IN_A_ROW + 1):
             try:
-                return attempt(self._group or self._form_group())
+                return attempt(self._filled(self._group or self._form_group()))
             except WorkerLostError as error:
+                if self._job and not (self._ahead or self._empty or self._survivors):
+                    self._survivors, self._group = self._group, None
                 self._release_group()
-                if losses == _MAX_LOSSES_IN_A_ROW:
-                    raise StreamspecError(
-                        f"A worker was lost {losses} times in a row ({error}). See the workers' "
-                        "logs. They must reach each other, and have room for --memory."
-                    ) from error
-                log.warning("A worker was lost (%s). The spool is built again.", error)
-            except TooLargeError:
-                raise
+                if losses == MAX_LOSSES_IN_A_ROW:
+                    raise too_many_losses(error) from error
+                log.warning("A worker was lost (%s). Its spool is built again.", error)
             except Exception:
-                self._release_group()
+                if self._ahead or self._empty or (self._group and self._group.broken):
+                    self._release_group()
                 raise
         raise AssertionError
+
+    def _reading(
+        self,
+        group: WorkerGroup,
+        read: Callable[..., T],
+        clock: Clock,
+        limit: GroupLimit | None,
+        readers: int,
+    ) -> Callable[[Shard], T]:
+        group.raise_if_lost()  # Once they have read more, the other shards cannot be kept.
+        self._ahead = True
+        return partial(
+            read, clock=clock.fork(), limit=limit and limit.fork(readers), readers=readers
+        )
 
     def _fetch_names(self, group: WorkerGroup, reports: Sequence[ReadReport | None]) -> None:
         more = any(report and report.has_names for report in reports)
         while more:
             more = False
-            for part in filter(None, group.run(Shard.next_names)):
+            for part in filter(None, group.run(Shard.next_names, bulky=True)):
                 self.names.add(Names([part]))
                 more = True
 
     def _form_group(self) -> WorkerGroup:
-        self._group, self._filled = WorkerGroup(self._scheduler, self._source_spec), False
-        return self._fill(self._group)
-
-    def _fill(self, group: WorkerGroup) -> WorkerGroup:
-        if self._spec_and_clock and not self._filled:
-            spec, clock = self._spec_and_clock
-            clock = clock.for_reading_again(self._epoch)
-            list(group.run(partial(Shard.begin, spec=spec)))
-            self._readers = (
-                len(group) if len(_signatures_on(group, self._source_spec.location)) == 1 else 1
-            )
-            upserts = spec.rule.weights == "last"
-            again = partial(
-                reading.read_again, clock=clock, readers=self._readers, compacted=upserts
-            )
-            try:
-                list(group.run(again))
-            except StreamspecError as error:
-                raise StreamspecError(f"The spool cannot be built again. {error}") from error
-            for step in self._steps:
-                list(group.run(step))
-            self._filled = True
+        """The shards of the survivors are kept if each lost worker has a replacement."""
+        before = self._survivors
+        same = before and self._scheduler.with_replacements(before.workers)
+        workers = same or self._scheduler.all_workers()
+        group = self._group = WorkerGroup(self._scheduler, self._source_spec, workers)
+        self._empty, self._ahead = set(range(len(group))), False
+        if before and same:
+            kept = group.run(partial(Shard.adopt, actors=before.actors))
+            self._empty = {number for number, whole in enumerate(kept) if not whole}
+        self._release_survivors()
         return group
 
-    def _read_pieces(self, clock: Clock) -> list[ReadReport]:
+    def _filled(self, group: WorkerGroup) -> WorkerGroup:
+        if self._job and self._empty:
+            (spec, clock, limit), empty = self._job, sorted(self._empty)
+            group.run(partial(Shard.begin, spec=spec), only=empty)
+            same_file = len(signatures_on(group, self._source_spec.location)) == 1
+            self._readers = len(group) if same_file else 1
+            clock = clock.for_reading_again(self.epoch)
+            again = partial(
+                reading.read_again, clock=clock, limit=limit, readers=self._readers, only=empty
+            )
+            try:
+                self._stored = sum(group.run(again), Counter())
+            except StreamspecError as error:
+                raise StreamspecError(f"The spool cannot be built again. {error}") from error
+            self._empty = set()
+        return group
+
+    def _read_pieces(self, clock: Clock, limit: GroupLimit | None) -> list[ReadReport]:
         """Read a file in parallel pieces, if order and offsets do not matter. Else return []."""
         options, location = self.options, self._source_spec.location
-        ordered = (
-            not self._spec_and_clock
-            or self._spec_and_clock[0].rule.weights == "last"
-            or not clock.divisible
-        )
+        spec = self._job and self._job[0]
+        ordered = not spec or spec.rule.weights == "last" or spec.width or not clock.divisible
         if ordered or options.lenient or options.state or any(clock.position.values()):
             return []
 
         def read(group: WorkerGroup) -> list[ReadReport | None]:
             if len(group) == 1:
                 return []
-            signatures = _signatures_on(group, location)
-            step = partial(reading.read_piece, clock=clock.fork(), readers=len(group))
+            signatures = signatures_on(group, location)
+            step = self._reading(group, reading.read_piece, clock, limit, len(group))
             pieces = list(group.run(step)) if len(signatures) == 1 else []
             if len(signatures) > 1 or (
-                any(pieces) and _signatures_on(group, location) != signatures
+                any(pieces) and signatures_on(group, location) != signatures
             ):
                 log.warning(
                     "%s is changing, or is not the same on every worker. Only %s reads it.",
@@ -212,14 +217,12 @@ class Shards:
     def _look_up_source(self) -> None:
         def look_up_source(group: WorkerGroup) -> tuple[str, bool]:
             location = self._source_spec.location
-            if _file_signature(location) and _signatures_on(group, location, first_only=True) == {
-                None
-            }:
+            if file_signature(location) and signatures_on(group, location, [0]) == {None}:
                 raise InputError(
                     f"The worker {group.workers[0]} cannot read {location}. Every worker needs the "
                     "file at that path."
                 )
-            return next(group.run(reading.look_up_source, first_only=True))
+            return next(group.run(reading.look_up_source, only=[0]))
 
         self.name, self.growing = self.with_recovery(look_up_source)
 
@@ -228,31 +231,14 @@ class Shards:
         if group:
             group.release()
 
-
-def _absolute(location: object) -> object:
-    """Make paths absolute, since workers have working directories of their own."""
-    if isinstance(location, list) and all(isinstance(path, str) for path in location):
-        return list(map(_absolute, location))
-    if isinstance(location, str | os.PathLike) and "://" not in (path := os.fspath(location)):
-        return os.path.abspath(os.path.expanduser(path))  # noqa: PTH100, PTH111
-    return location
+    def _release_survivors(self) -> None:
+        group, self._survivors = self._survivors, None
+        if group:
+            group.release()
 
 
-def _file_signature(location: object) -> FileSignature:
-    """Workers read a file from their own disks, where it may be missing, stale or growing."""
-    with suppress(OSError):
-        if isinstance(location, str) and Path(location).is_file():
-            with Path(location).open("rb") as file:
-                size = file.seek(0, os.SEEK_END)
-                starts = 0, max(size - _SAMPLED_BYTES, 0)
-                ends = (os.pread(file.fileno(), _SAMPLED_BYTES, start) for start in starts)
-                return size, *map(zlib.crc32, ends)
-    return None
-
-
-def _signatures_on(
-    group: WorkerGroup, location: object, *, first_only: bool = False
-) -> set[FileSignature]:
-    if not isinstance(location, str) or "://" in location:
-        return {None}
-    return set(group.run(lambda shard: _file_signature(location), first_only=first_only))
+def too_many_losses(cause: object) -> StreamspecError:
+    return StreamspecError(
+        f"A worker was lost {MAX_LOSSES_IN_A_ROW} times in a row ({cause}). See the workers' logs. "
+        "They must reach each other, and have room for --memory."
+    )

@@ -1,121 +1,124 @@
-"""The store of --cluster: a spool in shards on the workers, which read the source themselves."""
+"""The stores of --cluster. The workers read the source themselves, and hold all updates."""
 
-from collections.abc import Callable, Iterator
+import math
+import uuid
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from functools import partial, reduce
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec._cluster.pickled_folds import PickledFolds
-from streamspec._cluster.shard import Shard
+from streamspec._cluster.divided_scans import indexed_scan, row_scan
+from streamspec._cluster.entries import sorted_entries
+from streamspec._cluster.prepared import Prepared
+from streamspec._cluster.scanner import ClusterScanner
 from streamspec._cluster.shards import Shards
-from streamspec._cluster.worker_group import WorkerGroup
+from streamspec._cluster.worker import scans
+from streamspec._cluster.worker.stores import key_of
 from streamspec._log.events import Arrival, Epoch
-from streamspec._matrix.census import Census, joined
-from streamspec._matrix.facts import describe
-from streamspec._matrix.indexed_view import IndexedView
 from streamspec._matrix.spec import MatrixSpec
-from streamspec._matrix.surveys import RowSurvey
-from streamspec._options import Options
-from streamspec._spool.entries import Drift
-from streamspec._store.passes import Subscribed
-from streamspec._store.store import Admitted, Scan, Scanner, Scans, Store
-from streamspec.contracts import Fold, Matrix
+from streamspec._spool.scratch import Files
+from streamspec._store.spooled import epoch_entries
+from streamspec._store.store import Admitted, Scan, Scans, Store
+from streamspec.contracts import EpochEntries
 
 
-class ClusterStore(Store):
-    def __init__(self, shards: Shards, spec: MatrixSpec, options: Options) -> None:
-        self._shards, self._spec, self._memory = shards, spec, options.budget.state
-        self._expired: int | None = None
+class _RemoteStore(Store):
+    def __init__(self, prepared: Prepared, shards: Shards, spec: MatrixSpec, files: Files) -> None:
+        self._prepared, self._spec, self._options = prepared, spec, shards.options
+        self._group: str | None = None
+        self._pinning_steps = 0
+        self.files = files
 
     def add(self, arrival: Arrival) -> Admitted:
-        """The worker that read the updates has already sent them to their shards."""
+        """The worker that read the updates has already sent them to their owners."""
         return iter(())
+
+    def pin(self, epoch: Epoch) -> Admitted:
+        self._prepared.steps.clear()
+        self._pin(epoch)
+        self._pinning_steps = len(self._prepared.steps)
+        return iter(())
+
+    def entries(self, epoch: Epoch) -> EpochEntries | None:
+        if self._spec.view.of_rows:
+            return None
+        batches = partial(sorted_entries, self._prepared, self._group, epoch)
+        return epoch_entries(batches, self._spec, self._options)
+
+    def node_ids(self) -> Iterator[NDArray[np.uint64]]:
+        return iter(self._prepared.run(partial(scans.node_ids, group=self._group)))
+
+    def _pin(self, epoch: Epoch) -> None:
+        token = uuid.uuid4().hex
+        self._prepared.add(partial(scans.pin, group=self._group, epoch=epoch, token=token))
+
+    def _only_pinned(self) -> Prepared:
+        """A new scan replaces the one before."""
+        del self._prepared.steps[self._pinning_steps :]
+        return self._prepared
+
+    def _ask(self, method: str, *arguments: Any) -> Any:
+        step = partial(scans.ask, group=self._group, method=method, arguments=arguments)
+        return self._prepared.run(step)[0]
+
+
+class DividedStore(_RemoteStore):
+    """One matrix, of which each worker has the rows that it owns."""
+
+    def __init__(self, shards: Shards, spec: MatrixSpec, files: Files) -> None:
+        super().__init__(Prepared(shards), shards, spec, files)
+        self._expired: int | None = None
 
     def expire(self, pane: int) -> None:
         self._expired = pane
 
-    def pin(self, epoch: Epoch) -> Admitted:
-        self._shards.pin(epoch, self._expired)
-        return iter(())
+    def scans(self) -> Scans:
+        return Scans(
+            lambda pool: indexed_scan(self._only_pinned(), self._spec, self._options),
+            [lambda: row_scan(self._only_pinned(), self._spec)],
+        )
+
+    def _pin(self, epoch: Epoch) -> None:
+        if self._expired is not None:
+            self._ask("expire", self._expired)
+        super()._pin(epoch)
+        if self._options.half_life and epoch.seconds is None:
+            # Such an epoch ends at the latest update, whichever worker has it.
+            latest = max(self._prepared.run(partial(scans.age_to, seconds=-math.inf)))
+            self._prepared.add(partial(scans.age_to, seconds=latest))
+
+
+class PlacedStore(_RemoteStore):
+    """A group, or a view of rows. It lies whole on one worker, in the store of one machine."""
+
+    def __init__(self, shards: Shards, spec: MatrixSpec, files: Files, group: str | None) -> None:
+        super().__init__(Prepared(shards, key_of(group)), shards, spec, files)
+        self._group = group
+
+    def expire(self, pane: int) -> None:
+        self._prepared.steps.clear()
+        self._ask("expire", pane)
 
     def scans(self) -> Scans:
-        return Scans(self._indexed_scan, [self._row_scan])
+        if self._spec.view.of_rows:
+            return Scans(partial(self._scan, "indexed"), [], by_node=partial(self._scan, "by_node"))
+        return Scans(partial(self._scan, "indexed"), [partial(self._scan, "unindexed")])
 
-    def node_ids(self) -> Iterator[NDArray[np.uint64]]:
-        return iter(self._shards.with_recovery(lambda group: list(group.run(Shard.node_ids))))
+    def faded_by(self, epoch: Epoch) -> bool:
+        return self._options.half_life is not None and bool(self._ask("faded_by", epoch))
 
-    def _indexed_scan(self, pool: Executor) -> Scan:
-        view, matrix = self._shards.prepare(Shard.take_census, self._joined, independent=True)
-        scanner = ClusterScanner(self._shards, partial(Shard.open_indexed_scan, view=view))
-        return Scan(matrix, scanner, view.nbytes, indexed=True)
+    def staged_updates(self, start: int | None, end: int | None) -> int:
+        return int(self._ask("staged_updates", start, end)) if self._options.schedule.staged else 0
 
-    def _joined(self, results: Iterator[tuple[Census, Drift]]) -> tuple[IndexedView, Matrix]:
-        drifts: list[Drift] = []
+    def release(self) -> None:
+        if self._prepared.steps:
+            self._prepared.steps.clear()
+            self._prepared.run(partial(scans.release, group=self._group))
 
-        def parts() -> Iterator[Census]:
-            for part, drift in results:
-                drifts.append(drift)
-                yield part
-
-        census = joined(parts(), self._memory, undirected=self._spec.rule.undirected)
-        view, drift = IndexedView(self._spec, census), reduce(Drift.merged, drifts)
-        return view, describe(census.facts, self._spec, drift, view.scales, entries_once=True)
-
-    def _row_scan(self) -> Scan:
-        self._shards.forget_scan()
-        surveys, drifts = zip(*self._shards.prepare(Shard.survey_rows, list), strict=True)
-        facts, drift = reduce(RowSurvey.merged, surveys).facts(), reduce(Drift.merged, drifts)
-        return Scan(describe(facts, self._spec, drift), ClusterScanner(self._shards))
-
-
-class ClusterScanner(Scanner):
-    def __init__(self, shards: Shards, setup: Callable[[Shard], None] | None = None) -> None:
-        """`setup` runs only before the first pass, since the planner may not use this scan."""
-        self._shards, self._setup = shards, setup
-
-    def run(
-        self, subscribed: Subscribed, pool: Executor, threads: int, check: Callable[[], None]
-    ) -> dict[str, Exception]:
-        if self._setup:
-            self._shards.prepare(self._setup, list)
-            self._setup = None
-        sent: dict[str, PickledFolds] = {}
-        errors: dict[str, Exception] = {}
-        for name, folds in subscribed.items():
-            try:
-                sent[name] = PickledFolds.of([fold.spawn() for fold in folds])
-            except Exception as error:
-                errors[name] = error
-        # The operators' own folds change only once the pass is complete, so it can be repeated.
-        for name, found in self._shards.with_recovery(partial(_whole_pass, sent)).items():
-            if isinstance(outcome := _merged(list(subscribed[name]), found), Exception):
-                errors[name] = outcome
-        return errors
-
-
-def _whole_pass(
-    sent: dict[str, PickledFolds], group: WorkerGroup
-) -> dict[str, list[Fold] | Exception]:
-    totals: dict[str, list[Fold] | Exception] = {}
-    for results in group.run(partial(Shard.run_pass, sent=sent)):
-        for name, result in results.items():
-            folds = result.unpickle(sent[name])
-            totals[name] = _merged(totals[name], folds) if name in totals else folds
-    return totals
-
-
-def _merged(
-    folds: list[Fold] | Exception, others: list[Fold] | Exception
-) -> list[Fold] | Exception:
-    if isinstance(folds, Exception):
-        return folds
-    if isinstance(others, Exception):
-        return others
-    try:
-        for fold, other in zip(folds, others, strict=True):
-            fold.merge(other)
-    except Exception as error:
-        return error
-    return folds
+    def _scan(self, kind: str, pool: Executor | None = None) -> Scan:
+        step = partial(scans.open_whole_scan, group=self._group, kind=kind)
+        ((matrix, nbytes, indexed),) = self._only_pinned().add(step)
+        return Scan(matrix, ClusterScanner(self._prepared), nbytes, indexed)

@@ -5,21 +5,21 @@ import threading
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ALL_COMPLETED, FIRST_EXCEPTION, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import distributed
 
-from streamspec._cluster.shard import Shard, SourceSpec, WorkerLostError, run_step
+from streamspec._cluster.calls import ActorAddress, Opaque, WorkerLostError
+from streamspec._cluster.worker.shard import Shard, SourceSpec, Step
 from streamspec._errors import InputError, StreamspecError
 
 T = TypeVar("T")
 log = logging.getLogger("streamspec")
 _WORKER_WAIT_SECONDS = 60
+_REPLACEMENT_WAIT_SECONDS = 15  # Dask starts a worker that has died again within a few.
 _POLL_SECONDS = 0.2
 _CONNECT_SECONDS = 10
 
@@ -67,9 +67,31 @@ class SchedulerConnection:
         except OSError as error:
             raise self._lost_error() from error
 
+    def all_workers(self) -> list[str]:
+        """Waits if there is none."""
+        if not (workers := self.workers()):
+            log.warning("The cluster has no workers. Waiting %d s for one.", _WORKER_WAIT_SECONDS)
+        if not (workers := workers or self._wait_for(1, _WORKER_WAIT_SECONDS)):
+            raise StreamspecError("The cluster has no workers. Start some with `dask worker`.")
+        return sorted(workers)
+
+    def with_replacements(self, before: Sequence[str]) -> list[str] | None:
+        """These workers, with another in the place of each that is gone. None if too few come."""
+        now = self._wait_for(len(before), _REPLACEMENT_WAIT_SECONDS)
+        if len(now) < len(before):
+            return None
+        spare = sorted(now.keys() - set(before))
+        return [worker if worker in now else spare.pop() for worker in before]
+
     def close(self) -> None:
         with suppress(OSError):
             self.client.close()
+
+    def _wait_for(self, count: int, seconds: float) -> dict[str, int]:
+        deadline = time.monotonic() + seconds
+        while len(workers := self.workers()) < count and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+        return workers
 
     def _lost_error(self) -> StreamspecError:
         return StreamspecError(
@@ -78,124 +100,113 @@ class SchedulerConnection:
         )
 
 
-@dataclass(frozen=True)
-class _OpaqueStep(Generic[T]):
-    """Hides a step from Dask, which would otherwise search a partial's arguments for tasks."""
-
-    function: Callable[[Shard], T]
-
-    def __call__(self, shard: Shard) -> T:
-        return self.function(shard)
-
-
 class WorkerGroup:
-    """One shard on each worker that the cluster has when the group is formed."""
+    """One shard on each worker."""
 
-    def __init__(self, scheduler: SchedulerConnection, source_spec: SourceSpec) -> None:
-        self._scheduler, self._client, self._name = scheduler, scheduler.client, uuid.uuid4().hex
+    def __init__(
+        self, scheduler: SchedulerConnection, source_spec: SourceSpec, workers: Sequence[str]
+    ) -> None:
+        self._scheduler, self._client, name = scheduler, scheduler.client, uuid.uuid4().hex
+        self.workers = list(workers)
+        self.actors = [ActorAddress(at, f"shard-{name}-{n}") for n, at in enumerate(workers)]
+        self.broken = False
+        """Whether a step has failed that the shards run together. Others may still wait in it."""
         self._logged: deque[tuple[int, str]] = deque(maxlen=100)
         """Each worker opens the source and gives the same warnings, so repeats are dropped."""
         self._steps_sent: Counter[int] = Counter()
-        threads = self._wait_for_workers()
-        self.workers = sorted(threads)
-        self._actors = [
-            self._submit(at, Shard, self._name, at, threads[worker], source_spec, actor=True)
-            for at, worker in enumerate(self.workers)
+        given = Opaque((self.actors, source_spec))
+        # Never on another worker: a shard that Dask made again would be empty.
+        place = {"actor": True, "allow_other_workers": False}
+        self._futures = [
+            self._client.submit(Shard, number, given, key=at.key, workers=[at.worker], **place)
+            for number, at in enumerate(self.actors)
         ]
 
     def __len__(self) -> int:
         return len(self.workers)
 
     def run(
-        self, step: Callable[[Shard], T], *, first_only: bool = False, independent: bool = False
+        self,
+        step: Callable[[Shard], T],
+        *,
+        only: Sequence[int] | None = None,
+        independent: bool = False,
+        bulky: bool = False,
     ) -> Iterator[T]:
-        """Run a step on every shard, wait for all, and fetch their results one at a time.
+        """Run a step on every shard, or on `only` some, and wait for all.
 
-        If a step fails on one worker, the group is unusable, unless the steps are `independent`.
+        If it fails on one worker, the group is `broken`, unless the steps are `independent`.
+        Results that are `bulky` are fetched one at a time.
         """
+        numbers = range(len(self)) if only is None else only
+        bulky &= len(numbers) > 1
+        was_broken, self.broken = self.broken, self.broken or not independent
         with self._detecting_losses():
-            sent = [
-                self._send(step, worker) for worker in self.workers[: 1 if first_only else None]
-            ]
-            self._steps_sent.update(range(len(sent)))
-            futures = [
-                self._submit(at, run_step, self._name, at, self._steps_sent[at], self._actors, each)
-                for at, each in enumerate(sent)
-            ]
-            self._wait(futures, sent, independent)
-        return self._results(futures)
+            if not self._steps_sent:
+                self._wait_for_shards()
+            self._steps_sent.update(numbers)
+            calls = [self._call(n, "run", Step(self._steps_sent[n], step, bulky)) for n in numbers]
+            replies = self._results(calls, ALL_COMPLETED if independent else FIRST_EXCEPTION)
+        self.broken = was_broken
+        for warning in (warning for _, warnings in replies for warning in warnings):
+            if warning not in self._logged:
+                log.log(warning[0], "%s", warning[1])
+                self._logged.append(warning)
+        return map(self._fetch, numbers) if bulky else (result for result, _ in replies)
+
+    def raise_if_lost(self) -> None:
+        missing = set(self.workers) - self._scheduler.workers().keys()
+        if missing or {each.status for each in self._futures} & {"lost", "cancelled"}:
+            raise WorkerLostError(f"{min(missing, default='it')} left the cluster")
 
     def release(self) -> None:
         """Drop the shards without waiting. A running step ends once Dask drops its shard."""
         with suppress(Exception):  # The scheduler may be gone too.
-            self._client.cancel(self._actors, force=True)
-        self._actors = []
+            self._client.cancel(self._futures, force=True)
+        self._futures = []
 
-    def _send(self, step: Callable[[Shard], T], worker: str) -> Any:
-        """Send the step straight to the worker, so that its data bypasses the scheduler."""
-        send = partial(self._client.scatter, direct=True, hash=False, timeout=2)
-        return _call_while_checking(
-            partial(send, [_OpaqueStep(step)], [worker]), self._raise_if_lost
-        )[0]
+    def _call(self, number: int, method: str, argument: Any) -> Future[Any]:
+        self._scheduler.check()
+        return self.actors[number].call(self._client, method, argument)
 
-    def _submit(self, number: int, function: Any, *arguments: Any, **keywords: Any) -> Any:
-        # Never on another worker: a shard that Dask made again would be empty.
-        place = {"workers": [self.workers[number]], "allow_other_workers": False}
-        return self._client.submit(function, *arguments, pure=False, **place, **keywords)
+    def _fetch(self, number: int) -> Any:
+        with self._detecting_losses():
+            return self._results([self._call(number, "fetch", None)], ALL_COMPLETED)[0]
 
-    def _wait(self, futures: list[Any], sent: list[Any], independent: bool) -> None:
-        waiting = set(futures)
+    def _results(self, calls: list[Future[Any]], until: str) -> list[Any]:
+        try:
+            while True:
+                done, waiting = wait(calls, _POLL_SECONDS, until)
+                failed = [call for call in calls if call in done and call.exception()]
+                if not waiting or (failed and until == FIRST_EXCEPTION):
+                    return [call.result() for call in failed or calls]
+                self.raise_if_lost()
+        finally:
+            for call in calls:
+                call.cancel()
+
+    def _wait_for_shards(self) -> None:
+        waiting = set(self._futures)
         while waiting:
-            self._scheduler.check()
             with suppress(TimeoutError, CancelledError), self._client.as_current():
-                waiting = distributed.wait(waiting, _POLL_SECONDS, "FIRST_COMPLETED").not_done
-            failed = [future for future in futures if future.status == "error"]
-            if failed and not (independent and waiting):
-                self._fetch(failed[0])
-            if waiting:
-                self._raise_if_lost(*sent, *futures)
-
-    def _results(self, futures: list[Any]) -> Iterator[Any]:
-        while futures:
-            with self._detecting_losses():
-                result, warnings = self._fetch(futures.pop(0))
-            for warning in warnings:
-                if warning not in self._logged:
-                    log.log(warning[0], "%s", warning[1])
-                    self._logged.append(warning)
-            yield result
-
-    def _fetch(self, future: Any) -> Any:
-        return _call_while_checking(future.result, partial(self._raise_if_lost, future))
-
-    def _raise_if_lost(self, *futures: Any) -> None:
-        missing = set(self.workers) - self._scheduler.workers().keys()
-        if missing or {each.status for each in (*self._actors, *futures)} & {"lost", "cancelled"}:
-            raise WorkerLostError(f"{min(missing, default='it')} left the cluster")
+                waiting = distributed.wait(waiting, _POLL_SECONDS).not_done
+            self.raise_if_lost()
+        for future in self._futures:
+            if future.status == "error":
+                _call_while_checking(future.result, self.raise_if_lost)
 
     @contextmanager
     def _detecting_losses(self) -> Iterator[None]:
         """A loss shows as any kind of error, and must not be taken for an operator's failure."""
         try:
             yield
-        except (StreamspecError, WorkerLostError):
+        except StreamspecError:
             raise
         except Exception as error:
-            self._raise_if_lost()
+            self.raise_if_lost()
             if isinstance(error, OSError | CancelledError | distributed.KilledWorker):
                 raise WorkerLostError(str(error)) from error
             raise
-
-    def _wait_for_workers(self) -> dict[str, int]:
-        deadline = time.monotonic() + _WORKER_WAIT_SECONDS
-        if not (threads := self._scheduler.workers()):
-            log.warning("The cluster has no workers. Waiting %d s for one.", _WORKER_WAIT_SECONDS)
-        while not threads:
-            if time.monotonic() > deadline:
-                raise StreamspecError("The cluster has no workers. Start some with `dask worker`.")
-            time.sleep(_POLL_SECONDS)
-            threads = self._scheduler.workers()
-        return threads
 
 
 def _call_while_checking(call: Callable[[], T], check: Callable[[], None]) -> T:

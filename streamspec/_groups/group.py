@@ -30,7 +30,7 @@ class Group:
         """By partition, the offset before which its updates may have been rejected."""
         self.live = name is None
         """Whether it has published records, and not yet its last."""
-        self._added = 0
+        self.added = 0
         self._content: tuple[Any, ...] | None = None
         """A key for what its last epoch covered."""
         self._end = 0
@@ -46,7 +46,7 @@ class Group:
 
     def add(self, arrival: Arrival) -> None:
         self.tracked.add(arrival)
-        self._added += len(arrival.chunk.batch)
+        self.added += len(arrival.chunk.batch)
 
     def share_of(self, epoch: Epoch) -> Epoch | None:
         """The epoch as it covers this group, or None if the group has no records in it.
@@ -56,7 +56,7 @@ class Group:
         """
         if self.name is None:
             return epoch
-        covered = joined = self._added - self.tracked.staged_updates(epoch.end, None)
+        covered = joined = self.added - self.tracked.staged_updates(epoch.end, None)
         if epoch.start is not None:
             covered = self.tracked.staged_updates(epoch.start, epoch.end)
         elif self.tracked.faded_by(epoch):
@@ -109,7 +109,7 @@ class Group:
         self.tracked = tracked
 
     def snapshot(self) -> dict[str, Any]:
-        saved = self.tracked.snapshot() | {"live": self.live, "added": self._added}
+        saved = self.tracked.snapshot() | {"live": self.live, "added": self.added}
         if self._histories:
             saved["histories"] = self._history_files.save(self._histories)
         if self.admitted:
@@ -118,9 +118,10 @@ class Group:
 
     def restore(self, saved: Mapping[str, Any]) -> bool:
         """Whether its store is whole again. If not, it has to be given its arrivals once more."""
-        self.live, self.admitted = saved.get("live", True), dict(saved.get("admitted", ()))
+        self.live = saved.get("live", True)
+        self.admitted.update(saved.get("admitted", ()))
         if whole := self.tracked.restore(saved):
-            self._added = saved.get("added", 0)
+            self.added = saved.get("added", 0)
         if "histories" in saved:
             self._histories = self._history_files.load(saved["histories"], np.uint8)
         return whole

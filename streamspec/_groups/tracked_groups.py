@@ -7,7 +7,6 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from streamspec._errors import InputError
@@ -16,17 +15,15 @@ from streamspec._groups.blas import one_blas_thread
 from streamspec._groups.group import Group
 from streamspec._groups.limit import GroupLimit
 from streamspec._groups.splitter import Splitter
-from streamspec._log.cut import in_groups, part_of
 from streamspec._log.events import Arrival, Epoch, Rejection
 from streamspec._matrix.spec import MatrixSpec
 from streamspec._options import Options, Written
 from streamspec._solver.tracked_matrix import TrackedMatrix
 from streamspec._spool.scratch import Files
 from streamspec._spool.shared_file import SharedFile
-from streamspec.contracts import Chunk, Groups
 
-Track = Callable[[MatrixSpec, Files], TrackedMatrix]
-"""Makes an empty tracked matrix whose store has its arrays in these files."""
+Track = Callable[[MatrixSpec, Files, str | None], TrackedMatrix]
+"""Makes an empty tracked matrix for this group, whose store has its arrays in these files."""
 
 _VERSION = 1
 
@@ -45,10 +42,10 @@ class TrackedGroups:
         self._track, self.spec, self._options = track, spec, options
         self._groups: dict[str | None, Group] = {}
         self._splitter = Splitter(options.budget.sorting)
-        self._limit = GroupLimit(options.max_groups, options.budget.total)
+        self.limit = GroupLimit(options)
         if options.group_by is None:
             self._spools, self._histories = files, lasting_files
-            self._largest: Group | None = self._open(None)
+            self._largest: Group | None = self._group(None)
         else:
             self._spools, self._histories = SharedFile(files), SharedFile(lasting_files)
             self._largest = None
@@ -56,7 +53,7 @@ class TrackedGroups:
     def expect(self, names: Iterable[str]) -> None:
         """These groups have records in the next epoch, even if it covers none of their updates."""
         for name in names:
-            self._open(name).live = True
+            self._group(name).live = True
 
     def add(self, arrival: Arrival, *, again: bool = False) -> Rejection | None:
         """Returns the updates of new groups that the limit leaves no room for.
@@ -66,21 +63,19 @@ class TrackedGroups:
         if whole := self._groups.get(None):
             whole.add(arrival)
             return None
-        chunk = arrival.chunk
-        if (groups := chunk.batch.groups) is None:
-            raise InputError(
-                f"--group-by {self._options.group_by} needs records with fields, and this source "
-                "gives none. Leave it out."
-            )
-        taken = self._taken_before(chunk, groups) if again else self._admit(groups)
-        batch, panes = arrival.batch(ordered=self.spec.rule.ordered), arrival.panes
-        if not (all_taken := taken.all()):
-            batch, panes = batch[taken], None if panes is None else panes[taken]
+        batch, panes, rejection = self.limit.sift(
+            arrival, ordered=self.spec.rule.ordered, again=again
+        )
         self._splitter.add(batch, panes)
         if self._splitter.full:
             self._flush()
             self._spools.compact()
-        return None if again or all_taken else self._limit.reject(part_of(chunk, ~taken))
+        return rejection
+
+    def count_stored(self, updates: Mapping[str, int]) -> None:
+        """So many updates have gone to the stores of these groups by another way than `add`."""
+        for name, count in updates.items():
+            self._group(name).added += count
 
     def expire(self, pane: int) -> None:
         self._flush()
@@ -92,7 +87,7 @@ class TrackedGroups:
     ) -> list[Estimate]:
         """The records of all groups, by name. Those that have emptied are then forgotten."""
         self._flush()
-        epoch = replace(epoch, rejected=epoch.rejected + self._limit.rejected)
+        epoch = replace(epoch, rejected=epoch.rejected + self.limit.rejected)
         groups = (self._groups[name] for name in sorted(self._groups, key=str))
         shares = {group: share for group in groups if (share := group.share_of(epoch))}
         largest = max(shares, key=lambda group: shares[group].updates, default=None)
@@ -107,6 +102,7 @@ class TrackedGroups:
                         group.release()
         for name in [name for name, group in self._groups.items() if group.gone]:
             self._groups.pop(name).tracked.close()
+            self.limit.admitted.pop(str(name))
         self._largest = largest and self._groups.get(largest.name)
         self._spools.compact()
         self._histories.compact()
@@ -117,7 +113,7 @@ class TrackedGroups:
         self._flush()
         self.spec = spec
         for group in self._groups.values():
-            group.move_to(self._track(spec, self._spools))
+            group.move_to(self._track(spec, self._spools, group.name))
             if group is not self._largest:
                 group.release()
 
@@ -131,7 +127,7 @@ class TrackedGroups:
         # The groups come first, since they write what they have buffered.
         groups = [[name, group.snapshot()] for name, group in self._groups.items()]
         files = {"spools": self._spools.snapshot(), "histories": self._histories.snapshot()}
-        return {"v": _VERSION, "groups": groups, "limit": self._limit.snapshot(), **files}
+        return {"v": _VERSION, "groups": groups, "limit": self.limit.snapshot(), **files}
 
     def restore(self, saved: Mapping[str, Any], *, with_spools: bool = True) -> bool:
         """Whether the stores are whole again. If not, all arrivals have to be added `again`."""
@@ -139,13 +135,13 @@ class TrackedGroups:
             saved = {"v": _VERSION, "groups": [[None, saved]]}
         if saved["v"] != _VERSION:
             raise InputError(f"The state in {self._options.state} needs a newer streamspec.")
-        self._limit.restore(saved.get("limit", {}))
+        self.limit.restore(saved.get("limit", {}))
         self._histories.restore(saved.get("histories"))
         if with_spools:
             self._spools.restore(saved.get("spools"))
         whole = True
         for name, own in saved["groups"]:
-            group = self._groups.get(name) or self._open(name)
+            group = self._group(name)
             whole &= group.restore(own if with_spools else own | {"spool": None})
             if group is not self._largest:
                 group.release()
@@ -156,29 +152,16 @@ class TrackedGroups:
             self._groups.popitem()[1].tracked.close()
         del self._spools, self._histories  # Their files go now, whoever holds this object.
 
-    def _open(self, name: str | None) -> Group:
-        group = self._groups[name] = Group(
-            name, self._track(self.spec, self._spools), self._histories
-        )
-        return group
-
-    def _admit(self, groups: Groups) -> NDArray[np.bool_]:
-        """Open new groups in the order of the log, while there is room. Marks the updates taken."""
-        used, first = np.unique(groups.codes, return_index=True)
-        known = np.ones(len(groups.names), bool)
-        for code in used[np.argsort(first)].tolist():
-            if (name := groups.names[code]) not in self._groups:
-                known[code] = self._limit.has_room(len(self._groups))
-                if known[code]:
-                    self._open(name).admitted = dict(self._limit.rejected_before)
-        return known[groups.codes]
-
-    def _taken_before(self, chunk: Chunk, groups: Groups) -> NDArray[np.bool_]:
-        own = map(self._groups.get, groups.names)
-        return in_groups(chunk, [each.admitted if each else None for each in own])
+    def _group(self, name: str | None) -> Group:
+        if name not in self._groups:
+            tracked = self._track(self.spec, self._spools, name)
+            self._groups[name] = Group(name, tracked, self._histories)
+            if name is not None:
+                self._groups[name].admitted = self.limit.admitted.setdefault(name, {})
+        return self._groups[name]
 
     def _flush(self) -> None:
         for name, arrival in self._splitter.drain():
-            (group := self._groups[name]).add(arrival)
+            (group := self._group(name)).add(arrival)
             if group is not self._largest:
                 group.release()

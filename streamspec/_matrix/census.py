@@ -23,6 +23,34 @@ class Counts:
     symmetry: Symmetry = field(default_factory=Symmetry)
     """Empty for an undirected graph."""
 
+    def merge(self, other: "Counts") -> None:
+        self.nnz += other.nnz
+        self.negative += other.negative
+        self.symmetry.merge(other.symmetry)
+
+
+@dataclass(frozen=True)
+class RowExtremes:
+    """Over some rows: the most entries, and the largest radius and the ends of Gershgorin discs."""
+
+    longest: int
+    degree: float
+    discs: tuple[float, float]
+
+    @staticmethod
+    def of(table: NodeTable, sums: RowSums) -> "RowExtremes":
+        longest, degree = int(table.entries.max(initial=0)), float(sums.degree.max(initial=0))
+        if len(table) and not sums.diagonal.any():
+            return RowExtremes(longest, degree, (0.0 - degree, degree))
+        low = float(np.min(sums.diagonal - sums.degree, initial=np.inf))
+        high = float(np.max(sums.diagonal + sums.degree, initial=-np.inf))
+        return RowExtremes(longest, degree, (low, high))
+
+    def merged(self, other: "RowExtremes") -> "RowExtremes":
+        lows, highs = zip(self.discs, other.discs, strict=True)
+        degree = float(np.max([self.degree, other.degree]))  # It keeps the NaN of an overflow.
+        return RowExtremes(max(self.longest, other.longest), degree, (min(lows), max(highs)))
+
 
 @dataclass(frozen=True)
 class Census:
@@ -58,12 +86,10 @@ def joined(parts: Iterable[Census], memory: int, *, undirected: bool) -> Census:
     sources, targets = _builders(memory, undirected=undirected)
     counts = Counts()
     for part in parts:
-        sources.merge(part.rows, part.sums)
+        sources.merge(part.rows.ids, part.rows.entries, part.sums)
         if not undirected:
-            targets.merge(part.cols, part.col_sums)
-        counts.nnz += part.counts.nnz
-        counts.negative += part.counts.negative
-        counts.symmetry.merge(part.counts.symmetry)
+            targets.merge(part.cols.ids, part.cols.entries, part.col_sums)
+        counts.merge(part.counts)
     by_row = sources.finish()
     return summarise(by_row, by_row if undirected else targets.finish(), counts)
 
@@ -75,40 +101,42 @@ def summarise(
     if rows is not cols and counts.symmetry.holds and np.array_equal(rows.ids, cols.ids):
         np.maximum(rows.entries, cols.entries, out=rows.entries)
         cols = rows
-    largest_degree, discs = _gershgorin(sums)
-    totals = (
-        max(-low, high, 0)
-        for low, high in (discs, discs if col_sums is sums else _gershgorin(col_sums)[1])
+    of_rows = RowExtremes.of(rows, sums)
+    of_cols = of_rows if col_sums is sums else RowExtremes.of(cols, col_sums)
+    return Census(
+        rows, cols, sums, col_sums, counts, facts_of(rows.ids, cols.ids, of_rows, of_cols, counts)
     )
-    facts = Facts(
-        row_ids=rows.ids,
-        col_ids=cols.ids,
-        symmetric=rows is cols,
+
+
+def facts_of(
+    row_ids: NDArray[np.uint64],
+    col_ids: NDArray[np.uint64],
+    rows: RowExtremes,
+    cols: RowExtremes,
+    counts: Counts,
+) -> Facts:
+    """The matrix is symmetric if both sides have the same array of ids."""
+    longest = max(rows.longest, cols.longest)
+    totals = (max(-each.discs[0], each.discs[1], 0) for each in (rows, cols))
+    return Facts(
+        row_ids=row_ids,
+        col_ids=col_ids,
+        symmetric=row_ids is col_ids,
         asymmetry=counts.symmetry.asymmetry,
         signed=counts.negative > 0,
-        largest_degree=largest_degree,
-        discs=discs,
+        largest_degree=rows.degree,
+        discs=rows.discs,
         norm=math.prod(map(math.sqrt, totals)),  # √(‖A‖₁ ‖A‖∞)
-        roundoff=math.sqrt(max(table.entries.max(initial=1) for table in (rows, cols))),
+        roundoff=math.sqrt(max(longest, 1)),
         nnz=counts.nnz,
-        longest_row=int(rows.entries.max(initial=0)),
+        longest_row=longest if row_ids is col_ids else rows.longest,
     )
-    return Census(rows, cols, sums, col_sums, counts, facts)
 
 
 def census_peak(matrix: Matrix, *, undirected: bool) -> int:
     """The memory that `take_census` must be given."""
     nodes = max(len(matrix.row_ids), len(matrix.col_ids)) + 1
     return nodes * PEAK_BYTES_PER_NODE * (1 if undirected else 2)
-
-
-def _gershgorin(sums: RowSums) -> tuple[float, tuple[float, float]]:
-    """The largest radius of the discs, and their ends."""
-    largest = float(sums.degree.max(initial=0))
-    if len(sums.degree) and not sums.diagonal.any():
-        return largest, (0.0 - largest, largest)
-    low = float(np.min(sums.diagonal - sums.degree, initial=np.inf))
-    return largest, (low, float(np.max(sums.diagonal + sums.degree, initial=-np.inf)))
 
 
 def _bytes_to_hold(weights: NDArray[np.float64]) -> int:

@@ -15,24 +15,30 @@ LEAST_ENTRY = float(np.finfo(float).smallest_subnormal)
 
 
 class IndexedView:
-    def __init__(self, spec: MatrixSpec, census: Census) -> None:
+    def __init__(self, spec: MatrixSpec, census: Census, *, unscaled: bool = False) -> None:
+        """If `unscaled`, it has the entries of A that the view uses, without sign or degrees."""
         self.rows, self.cols = census.rows, census.cols
         self._undirected = spec.rule.undirected
         self._own_diagonal = 0, len(self.rows)
-        self._laplacian, self._loopless = spec.view.laplacian, spec.view.uses_degrees
-        self._normalized = spec.view.normalized
+        self._loopless = spec.view.uses_degrees
+        self._laplacian = spec.view.laplacian and not unscaled
+        self._normalized = spec.view.normalized and not unscaled
         self.sign = -1.0 if self._laplacian else 1.0
         # One number for each node: D^-½ in a normalised view, D in the Laplacian.
         degree = census.sums.degree
-        self._weights = degree if self._loopless else np.empty(0)
+        self._weights = degree if self._loopless and not unscaled else np.empty(0)
         if self._normalized:
-            _inverse_roots(degree)
+            inverse_roots(degree)
         self.scales = degree if self._normalized else None
 
     @property
     def nbytes(self) -> int:
         tables = self.rows.nbytes + (0 if self.cols is self.rows else self.cols.nbytes)
         return tables + self._weights.nbytes
+
+    def drop_tables(self) -> None:
+        """Tiles that are patched already need them no more."""
+        del self.rows, self.cols
 
     def share(self, number: int, count: int) -> "IndexedView":
         """For one of `count` parts of A, which between them give the `diagonal` once."""
@@ -88,6 +94,13 @@ def table_bytes(matrix: Matrix) -> int:
     return 28 * len(matrix.row_ids) + (0 if matrix.symmetric else 20 * len(matrix.col_ids)) + 8
 
 
+def view_bytes(matrix: Matrix) -> int:
+    """What `IndexedView.nbytes` would be."""
+    weights = 8 * len(matrix.row_ids) * matrix.view.uses_degrees
+    tables = {id(ids): 20 * len(ids) + 4 for ids in (matrix.row_ids, matrix.col_ids)}
+    return weights + sum(tables.values())
+
+
 def mirrored(batch: Batch) -> Batch:
     """Each edge in both directions, and each loop once."""
     mirror, loop = transposed(batch), batch.src == batch.dst
@@ -99,6 +112,6 @@ def transposed(batch: Batch) -> Batch:
 
 
 @kernel
-def _inverse_roots(degrees: NDArray[np.float64]) -> None:
+def inverse_roots(degrees: NDArray[np.float64]) -> None:
     for i in range(len(degrees)):
         degrees[i] = 1 / np.sqrt(degrees[i]) if degrees[i] > 0 else degrees[i]

@@ -64,11 +64,12 @@ class NodeTableBuilder:
         positions = self._admit(ids)
         _add_to_sums(self._degree, self._diagonal, self._entries, positions, weight, loop)
 
-    def merge(self, table: NodeTable, sums: RowSums) -> None:
-        positions = self._admit(table.ids)
+    def merge(self, ids: NDArray[np.uint64], entries: NDArray[np.int32], sums: RowSums) -> None:
+        """The ids are distinct."""
+        positions = self._admit(ids)
         self._degree[positions] += sums.degree
         self._diagonal[positions] += sums.diagonal
-        self._entries[positions] += table.entries
+        self._entries[positions] += entries
 
     def _admit(self, ids: NDArray[np.uint64]) -> NDArray[np.int32]:
         positions, done = np.empty(len(ids), np.int32), 0

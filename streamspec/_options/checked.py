@@ -41,8 +41,6 @@ class Options(GivenOptions):
         _check_fraction("confidence", self.confidence)
         if self.cluster is not None and not (isinstance(self.cluster, str) and self.cluster):
             raise InputError("--cluster takes a Dask scheduler's address, like tcp://host:8786.")
-        if self.cluster and self.view and self.view.of_rows:
-            raise InputError(f"--matrix {self.matrix} runs on one machine. Drop --cluster.")
         if self.cluster and self.no_spool:
             raise InputError("--cluster keeps the spool on the workers. Drop --no-spool.")
         self._check_groups()
@@ -65,21 +63,15 @@ class Options(GivenOptions):
             return
         if not (isinstance(self.group_by, str) and self.group_by.strip()):
             raise InputError(f"--group-by takes the name of a field, not {self.group_by!r}.")
-        if self.cluster:
-            raise InputError(
-                "--group-by does not work with --cluster. Drop one of them, or give a large group "
-                "a job of its own with --where."
-            )
         if self.no_spool:
             raise InputError("--group-by keeps each group in the spool. Drop --no-spool.")
 
     def _check_decay(self) -> None:
         if self.half_life is None:
             return
-        if self.no_spool or self.cluster:
-            other = "--no-spool" if self.no_spool else "--cluster"
+        if self.no_spool:
             raise InputError(
-                f"--half-life keeps the time of each entry in a local spool. Drop {other}, or use "
+                "--half-life keeps the time of each entry in the spool. Drop --no-spool, or use "
                 "--window."
             )
         if self.view and self.view.of_rows:

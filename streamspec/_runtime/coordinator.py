@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
@@ -35,12 +34,12 @@ from streamspec._runtime.reader import (
 from streamspec._runtime.recompute import Published
 from streamspec._runtime.state_directory import StateDirectory
 from streamspec._runtime.state_options import description_of, fixed_options
-from streamspec._solver.driver import InlineHost
+from streamspec._solver.driver import Host, InlineHost
 from streamspec._solver.planner import Explain
 from streamspec._solver.tracked_matrix import TrackedMatrix
 from streamspec._spool.scratch import Files
 from streamspec._store.store import Report
-from streamspec.contracts import Chunk, Description, View
+from streamspec.contracts import Chunk, Description, Operator, View
 
 log = logging.getLogger("streamspec")
 
@@ -216,18 +215,21 @@ class Coordinator(Stage[Message | Start]):
         self._row_cuts = RowCuts() if windowed and not spec.rule.undirected else None
         return self._tracked
 
-    def _track_one(self, spec: MatrixSpec, files: Files) -> TrackedMatrix:
-        """The operators of groups run on this thread, since there may be thousands."""
+    def _track_one(self, spec: MatrixSpec, files: Files, group: str | None) -> TrackedMatrix:
         return TrackedMatrix(
-            self._source.open_store(spec, self._clock, self._report, files),
+            self._source.open_store(spec, self._report, files, group),
             spec,
             self._options,
             self._job,
-            make_host=InlineHost if self._options.group_by else partial(ActorHost, self.shutdown),
+            make_host=self._host,
             report=self._report,
             explain=self._observers.explain,
             spell=self._source.names.spell,
         )
+
+    def _host(self, kind: type[Operator]) -> Host:
+        """The operators of groups run on this thread, since there may be thousands."""
+        return InlineHost(kind) if self._options.group_by else ActorHost(self.shutdown, kind)
 
     def _report(self, activity: str) -> None:
         self.shutdown.check()

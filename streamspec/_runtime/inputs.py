@@ -30,7 +30,9 @@ class Input(ABC):
     """The names of the nodes that have been read, if a statistic needs them."""
 
     @abstractmethod
-    def open_store(self, spec: MatrixSpec, clock: Clock, report: Report, files: Files) -> Store:
+    def open_store(
+        self, spec: MatrixSpec, report: Report, files: Files, group: str | None
+    ) -> Store:
         """The store for what is read from here."""
 
     @abstractmethod
@@ -63,7 +65,9 @@ class LocalInput(Input):
         self.names = NameTable(options.budget.names, files, bipartite=options.bipartite)
         self._closed = False
 
-    def open_store(self, spec: MatrixSpec, clock: Clock, report: Report, files: Files) -> Store:
+    def open_store(
+        self, spec: MatrixSpec, report: Report, files: Files, group: str | None
+    ) -> Store:
         if spec.view.of_rows:
             return row_store(spec, self._options, files, report)
         if self._options.no_spool:
@@ -103,7 +107,9 @@ class MapInput(LocalInput):
         super().__init__(_WithoutUpdates(source), options, files)
         self._matrix = matrix
 
-    def open_store(self, spec: MatrixSpec, clock: Clock, report: Report, files: Files) -> Store:
+    def open_store(
+        self, spec: MatrixSpec, report: Report, files: Files, group: str | None
+    ) -> Store:
         return MapStore(self._matrix, spec.view, self._options)
 
 

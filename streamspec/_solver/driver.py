@@ -4,7 +4,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import lru_cache, partial
 from types import GeneratorType, ModuleType
@@ -12,8 +12,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from streamspec._errors import InputError, StreamspecError, UndefinedError
-from streamspec.contracts import Answer, Fold, Operator, Passes, Stat, Task
+from streamspec._errors import InputError, StreamspecError, UndefinedError, VectorsLostError
+from streamspec.contracts import Answer, Fold, Operator, Passes, Shards, Stat, Task
 
 log = logging.getLogger("streamspec")
 
@@ -136,9 +136,10 @@ class Driver:
 
         for name in tasks.keys() - self._hosts.keys():
             self._hosts[name] = self._make_host(self._operators[name])
+        tasks = {name: _runnable(self._operators[name], task) for name, task in tasks.items()}
         replies = {name: self._hosts[name].submit(task) for name, task in tasks.items()}
         while replies:
-            subscribed = {}
+            subscribed, again = {}, []
             for name, wait_for_reply in replies.items():
                 outcome = outcomes[name]
                 try:
@@ -151,7 +152,12 @@ class Driver:
                     else:
                         subscribed[name] = reply.folds
                         outcome.passes += 1
+                except VectorsLostError:
+                    outcome.passes = 0
+                    again.append(name)
                 except Exception as error:
+                    if tasks[name].matrix.shards and isinstance(error, StreamspecError):
+                        raise  # The cluster is at fault, as in a pass.
                     fail(name, error)
 
             try:
@@ -166,7 +172,7 @@ class Driver:
                 name: self._hosts[name].submit(PassEnded(subscribed[name]))
                 for name in subscribed
                 if name not in errors
-            }
+            } | {name: self._hosts[name].submit(tasks[name]) for name in again}
         return outcomes
 
     def close(self) -> None:
@@ -174,7 +180,12 @@ class Driver:
             self._hosts.popitem()[1].stop()
 
 
-_NO_STATE = ModuleType, Task, Stat, Enum, Executor, np.dtype, str, frozenset, type(None)
+def _runnable(operator: type[Operator], task: Task) -> Task:
+    shards = None if operator.sharded else task.matrix.shards
+    return replace(task, matrix=shards.gather()) if shards else task
+
+
+_NO_STATE = ModuleType, Task, Stat, Shards, Enum, Executor, np.dtype, str, frozenset, type(None)
 """What an operator is given or declares, and does not build."""
 
 

@@ -198,6 +198,8 @@ def _flags(state: int, passes: int, task: Task) -> str:
 def _cost(operator: type[Operator], task: Task) -> Cost | str:
     if task.matrix.implicit and not operator.matrix_free:
         return "it needs the entries, and this matrix is known only by its products"
+    if task.matrix.shards and not (operator.sharded or task.matrix.shards.can_gather):
+        return "it needs the table of all nodes on one machine"
     try:
         return operator.cost(task)
     except Exception as error:  # A faulty plugin must not stop the planning for the others.
@@ -229,15 +231,19 @@ def plan_epoch(
             continue
         if scan is None:
             continue
-        task = _task(scan.matrix, stats, methods, options)
-        overhead = partial(_state, scan, spec.rule.undirected)
-        found = plan(task, methods, overhead, indexed=scan.indexed, thorough=explain is not None)
+        task = _task(scan, stats, methods, options)
+        found = _plan_on(scan, task, methods, spec, thorough=explain is not None)
+        if scan.pooled and _outgrows_one_machine(found, methods, task.memory):
+            larger = _task(scan.pooled, stats, methods, options)
+            if (pooled := _plan_on(scan.pooled, larger, methods, spec)).tasks:
+                scan, found = scan.pooled, pooled
         if found.tasks:
             if explain:
                 explain(scan.matrix, found.candidates)
             return scan, found.tasks
-        failed.append(plan(task, methods, overhead, indexed=scan.indexed))
-        del scan, overhead
+        failed.append(_for_one_machine(scan.pooled or scan, stats, methods, spec, options))
+        task = replace(task, memory=options.budget.state)
+        del scan
 
     valid = any(candidate.cost for found in failed for candidate in found.candidates)
     if too_large and not (valid and too_large.by_nodes):
@@ -246,7 +252,8 @@ def plan_epoch(
         raise InputError("This stream allows no scan without a table of the nodes.")
     if explain:
         explain(task.matrix, failed[-1].candidates)
-    raise InputError(complaint(failed, task))
+    divisible = options.cluster and any(each.sharded for each in methods.operators.values())
+    raise InputError(complaint(failed, task) + (" More workers need less." if divisible else ""))
 
 
 def plan_again(
@@ -259,20 +266,47 @@ def plan_again(
     revised: Revised,
 ) -> Plan:
     """On the same scan, after `spent` passes that left these statistics without a good answer."""
-    task = _task(scan.matrix, stats, methods, options)
+    task = _task(scan, stats, methods, options)
     task = replace(task, max_passes=task.max_passes - spent)
+    return _plan_on(scan, task, methods, spec, revised=revised)
+
+
+def _plan_on(
+    scan: Scan,
+    task: Task,
+    methods: MethodChoice,
+    spec: MatrixSpec,
+    *,
+    thorough: bool = True,
+    revised: Revised | None = None,
+) -> Plan:
     overhead = partial(_state, scan, spec.rule.undirected)
-    return plan(task, methods, overhead, indexed=scan.indexed, revised=revised)
+    return plan(task, methods, overhead, indexed=scan.indexed, thorough=thorough, revised=revised)
 
 
-def _task(matrix: Matrix, stats: tuple[Stat, ...], methods: MethodChoice, options: Options) -> Task:
+def _for_one_machine(
+    scan: Scan, stats: tuple[Stat, ...], methods: MethodChoice, spec: MatrixSpec, options: Options
+) -> Plan:
+    """A plan that has failed, with the state of each machine, to say what --memory needs."""
+    found = _plan_on(scan, _task(scan, stats, methods, options), methods, spec)
+    shares = [replace(c, state=math.ceil(c.state / scan.machines)) for c in found.candidates]
+    return Plan(shares, None, math.ceil(found.together / scan.machines))
+
+
+def _outgrows_one_machine(found: Plan, methods: MethodChoice, memory: int) -> bool:
+    """Otherwise a cluster keeps to the plan of one machine, and so gives the same answers."""
+    refused = (each for each in found.candidates if each.state > memory)
+    return not found.tasks or any(methods.operators[each.method].sharded for each in refused)
+
+
+def _task(scan: Scan, stats: tuple[Stat, ...], methods: MethodChoice, options: Options) -> Task:
     return Task(
         stats=stats,
-        matrix=matrix,
+        matrix=scan.matrix,
         seed=int(options.seed),
         tolerance=float(options.tolerance),
         confidence=float(options.confidence),
-        memory=options.budget.state,
+        memory=int(options.budget.state * scan.machines),
         max_passes=int(options.max_passes),
         threads=options.thread_count,
         variant=methods.variant,

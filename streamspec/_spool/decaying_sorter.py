@@ -75,6 +75,12 @@ class DecayingSorter(Sorter):
                 return
         self._keep_between(oldest, math.inf)
 
+    def age_to(self, seconds: float) -> float:
+        if seconds > self._latest:
+            self._latest = seconds
+            self.settle()
+        return self._latest
+
     def faded_by(self, seconds: float) -> bool:
         return self._latest < self._rule.before(seconds, HALF_LIVES_ALIVE)
 

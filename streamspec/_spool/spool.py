@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from streamspec._log.order import NO_ORDER, Clearing
 from streamspec._schedule import Schedule
 from streamspec._spool.decay import DecayingRule
-from streamspec._spool.decaying_sorter import make_sorter
+from streamspec._spool.decaying_sorter import DecayingSorter, make_sorter
 from streamspec._spool.entries import Drift, WeightRule
 from streamspec._spool.pane_file import PaneFile
 from streamspec._spool.scratch import Files
@@ -92,6 +92,11 @@ class Spool:
             self._backlog.drop_before(end)
             self._sorter.expect(partial(self._backlog.batches, None, _LAST_PANE))
         self._sorter.settle()
+
+    def age_to(self, seconds: float) -> float:
+        """Let the weights of a cut without an end decay until at least then. Returns its time."""
+        assert isinstance(self._sorter, DecayingSorter)
+        return self._sorter.age_to(seconds)
 
     def faded_by(self, end: int, seconds: float) -> bool:
         """Whether no entry would be left of the panes before `end` at this time."""

@@ -33,9 +33,12 @@ class Index:
     brief = False
     """Whether the cut is not worth tiles, so that its index serves only one epoch."""
 
-    def __init__(self, spool: Spool, spec: MatrixSpec, options: Options, counted: Counted) -> None:
-        self._spool, self._options, self._counted = spool, options, counted
-        self._undirected, self._loops = spec.rule.undirected, not spec.view.uses_degrees
+    def __init__(
+        self, spool: Spool, spec: MatrixSpec, options: Options, counted: Counted, parts: int = 1
+    ) -> None:
+        """Its tiles get one of so many `parts` of the memory that there is for tiles."""
+        self._spool, self._options, self._counted, self._parts = spool, options, counted, parts
+        self._spec, self._undirected = spec, spec.rule.undirected
         self.forget()
 
     def census(self) -> tuple[Census, "IndexSnapshot"]:
@@ -65,17 +68,9 @@ class Index:
         if len(snapshot.delta.gone) or len(snapshot.delta.added):
             rows = cols = NodeTable(*(self._columns[name].whole() for name in ("ids", "entries")))
 
-        def by_position(stored: Batch) -> Batch:
-            if not self._loops and (loop := stored.src == stored.dst).any():
-                stored = stored[~loop]
-            return Batch(rows.positions(stored.src), cols.positions(stored.dst), stored.weight)
-
-        memory, threads = self._options.budget.sorting, self._options.thread_count
-        row_entries, copies = (cols if transpose else rows).entries, 1 if rows is cols else 2
-        tiles = Tiles(row_entries, self._counts.weight_bytes, memory, threads, copies)
-        stored = (self._base or self._spool).entries(None)
-        entries = self._counted(ahead(map(by_position, stored)), "laying out")
-        tiles.fill(entries, pool, as_given=not transpose, transposed=transpose or self._undirected)
+        stored = self._counted((self._base or self._spool).entries(None), "laying out")
+        census = rows, cols, self._counts.weight_bytes
+        tiles = lay_out(stored, census, self._spec, self._options, pool, self._parts, transpose)
         trim_after(self._counts.nnz)
         return self._tiles.setdefault(transpose, tiles)
 
@@ -105,6 +100,30 @@ class Index:
     ) -> tuple[Census, "IndexSnapshot"]:
         stored = self._base if self.brief and self._base else self._spool
         return census, IndexSnapshot(self, stored.entries, census.rows, census.cols, delta, drift)
+
+
+def lay_out(
+    stored: Iterator[Batch],
+    census: tuple[NodeTable, NodeTable, int],
+    spec: MatrixSpec,
+    options: Options,
+    pool: Executor,
+    parts: int,
+    transpose: bool,
+) -> Tiles:
+    """`census` has the tables of the rows and of the columns, and the bytes of a weight."""
+    rows, cols, weight_bytes = census
+
+    def by_position(batch: Batch) -> Batch:
+        if spec.view.uses_degrees and (loop := batch.src == batch.dst).any():
+            batch = batch[~loop]
+        return Batch(rows.positions(batch.src), cols.positions(batch.dst), batch.weight)
+
+    row_entries, copies = (cols if transpose else rows).entries, parts * (1 if rows is cols else 2)
+    tiles = Tiles(row_entries, weight_bytes, options.budget.sorting, options.thread_count, copies)
+    entries, transposed = ahead(map(by_position, stored)), transpose or spec.rule.undirected
+    tiles.fill(entries, pool, as_given=not transpose, transposed=transposed)
+    return tiles
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ Spans = NDArray[np.int64]
 """Rows (start, end, first column of the block) that cover a tile's entries that still hold."""
 Vector = NDArray[Any]
 Floats = NDArray[np.float64]
-_MODERATE_WEIGHT = 1e12
+MODERATE_WEIGHT = 1e12
 """A product scales the vector and not the entries, so beyond this a partial sum might overflow."""
 _TILES_PER_READ = 4
 _LINE, _AHEAD = 16, 1024  # In entries: a cache line, and how far a product looks ahead.
@@ -63,8 +63,9 @@ class PatchedTiles:
 
     @property
     def can_multiply(self) -> bool:
+        """Whether `multiply` is safe from overflow and underflow."""
         least, largest = self._tiles.weight_range
-        return least >= 1 / _MODERATE_WEIGHT and largest <= _MODERATE_WEIGHT
+        return least >= 1 / MODERATE_WEIGHT and largest <= MODERATE_WEIGHT
 
     def multiply(
         self, product: Product, pool: Executor, threads: int, check: Callable[[], None]

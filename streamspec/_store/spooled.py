@@ -1,6 +1,6 @@
 """The default store: a compacting spool on this machine's disk."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -63,12 +63,10 @@ class SpooledStore(Store):
         return Scans(self._indexed_scan, [self._row_scan], [surveyed])
 
     def entries(self, epoch: Epoch) -> EpochEntries | None:
-        decaying_sums = self._options.half_life and self._spec.rule.weights == "sum"
-        return EpochEntries(
-            batches=lambda: self._counted(self._spool.sums_since(epoch.previous_end), "comparing"),
-            undirected=self._spec.rule.undirected,
-            cumulative=not (self._has_window or decaying_sums),
-        )
+        def batches() -> Iterator[Batch]:
+            return self._counted(self._spool.sums_since(epoch.previous_end), "comparing")
+
+        return epoch_entries(batches, self._spec, self._options)
 
     def continuity(self) -> Continuity:
         """What leaves a window is not reported."""
@@ -122,6 +120,14 @@ class SpooledStore(Store):
 
     def _updates_of_the_view(self) -> Iterator[Batch]:
         return (view_of_updates(batch, self._spec) for batch in self._spool.entries())
+
+
+def epoch_entries(
+    batches: Callable[[], Iterator[Batch]], spec: MatrixSpec, options: Options
+) -> EpochEntries:
+    decaying_sums = options.half_life and spec.rule.weights == "sum"
+    cumulative = options.schedule.window is None and not decaying_sums
+    return EpochEntries(batches=batches, undirected=spec.rule.undirected, cumulative=cumulative)
 
 
 def counted(report: Report, batches: Iterator[Batch], activity: str) -> Iterator[Batch]:

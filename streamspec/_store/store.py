@@ -41,6 +41,10 @@ class Scan:
     """The memory that it holds for the whole epoch."""
     indexed: bool = False
     """Whether it has a node table, and so the tile layouts."""
+    machines: float = 1
+    """How many times --memory there is for it and the operators."""
+    pooled: "Scan | None" = None
+    """The same scan with the memory of all workers, for methods whose vectors stay on them."""
 
 
 MakeScan = Callable[[], Scan | None]

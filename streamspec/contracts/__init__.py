@@ -34,6 +34,7 @@ from streamspec.contracts._operator import (
 )
 from streamspec.contracts._product import Product
 from streamspec.contracts._row_sums import RowSums
+from streamspec.contracts._sharded import OwnRows, Shards
 from streamspec.contracts._statistic import (
     Derivation,
     DerivedStatistic,
@@ -64,12 +65,14 @@ __all__ = [
     "Matrix",
     "Names",
     "Operator",
+    "OwnRows",
     "Passes",
     "Product",
     "Publisher",
     "ReadOptions",
     "Rejected",
     "RowSums",
+    "Shards",
     "Sink",
     "Source",
     "SpectralSum",

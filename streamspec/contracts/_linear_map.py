@@ -33,6 +33,10 @@ class LinearMap(ABC):
     ) -> NDArray[np.float64]:
         """M · vectors, or Mᵀ · vectors, as a new array. Each vector is a column."""
 
+    def squared(self) -> "LinearMap | None":
+        """The matrix of the squared entries, if a product with it is as cheap."""
+        return None
+
     def multiply_add(
         self, source: NDArray[Any], target: NDArray[Any], factor: float, *, transposed: bool = False
     ) -> None:

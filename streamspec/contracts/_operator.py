@@ -15,6 +15,7 @@ from streamspec._estimate import Status
 from streamspec._view import View
 from streamspec.contracts._batch import Batch
 from streamspec.contracts._linear_map import LinearMap
+from streamspec.contracts._sharded import Shards
 
 
 class Layout(Enum):
@@ -161,6 +162,8 @@ class Matrix:
     """Whether M is close to its transpose, but not within double precision. Records say so."""
     implicit: int = 0
     """If not 0, no entry is stored, and a product costs as much as one with this many entries."""
+    shards: Shards | None = None
+    """Set while the ids and the scales lie on a cluster's workers. Only their number is here."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "view", View(self.view))  # A caller may give the view's name.
@@ -279,6 +282,8 @@ class Operator(ABC):
     """`Cost.seconds` is never less. The planner need not ask for a cost once another is lower."""
     matrix_free: ClassVar[bool] = False
     """Whether it can work on an `implicit` matrix. See `Fold.update_by_products`."""
+    sharded: ClassVar[bool] = False
+    """Whether it can work through `Matrix.shards`. If not, `run` is given the gathered matrix."""
 
     @classmethod
     @abstractmethod

@@ -95,7 +95,7 @@ class Derivation:
     """Spells an array of node ids as the feed did, for a statistic that sets `names_nodes`."""
     entries: EpochEntries | None = None
     storage: Storage | None = None
-    """Both are None unless the job has a spool on this machine."""
+    """Both are None unless the job has a spool."""
     period: int = 0
     window: int | None = None
     """--every and --window: in milliseconds if the records have a `window_end`, else in updates."""

@@ -9,8 +9,9 @@ import pytest
 
 import streamspec
 from streamspec import _plugins
-from streamspec._cluster import shard
-from streamspec._cluster.shard import Shard, SourceSpec, WorkerLostError
+from streamspec._cluster.calls import WorkerLostError
+from streamspec._cluster.worker import shard
+from streamspec._cluster.worker.shard import SourceSpec
 from streamspec._cluster.worker_group import SchedulerConnection, WorkerGroup
 from streamspec._options import Options
 from streamspec.contracts import Cost, Fold, Operator
@@ -36,7 +37,7 @@ def before_steps(monkeypatch, name, action):
 @contextmanager
 def group_of(cluster, check=lambda: None):
     scheduler = SchedulerConnection(cluster, check)
-    group = WorkerGroup(scheduler, SourceSpec(None, Options(), None))
+    group = WorkerGroup(scheduler, SourceSpec(None, Options(), None), scheduler.all_workers())
     try:
         group.run(lambda shard: None)
         yield group
@@ -52,6 +53,7 @@ def has_shards():
 def test_a_window_is_whole_after_a_loss_in_its_own_pass(cluster, monkeypatch):
     def lose_every_other(group, number):
         if number % 2 == 0:
+            group.run(lambda shard: setattr(shard.exchange, "stores", None), only=[number // 2 % 2])
             raise WorkerLostError("in a test")
 
     before_steps(monkeypatch, "run_pass", lose_every_other)
@@ -61,8 +63,8 @@ def test_a_window_is_whole_after_a_loss_in_its_own_pass(cluster, monkeypatch):
 
 def test_an_empty_shard_in_the_place_of_a_lost_one_is_noticed(client, cluster):
     def make_again():
-        for (group, number), each in list(shard._SHARDS.items()):
-            Shard.__init__(each, group, number, 1, each._source_spec)
+        for each in list(shard._SHARDS.values()):
+            each.steps_run = 0
 
     with group_of(cluster) as group:
         client.run(make_again, workers=group.workers[1:])
@@ -96,7 +98,9 @@ def test_a_step_that_waits_for_a_peer_ends_with_its_coordinator_and_frees_the_di
 
     scheduler = SchedulerConnection(cluster, lambda: None)
     with pytest.raises(ValueError, match="in a test"):
-        WorkerGroup(scheduler, SourceSpec(None, Options(), None)).run(wait_or_fail)
+        WorkerGroup(scheduler, SourceSpec(None, Options(), None), scheduler.all_workers()).run(
+            wait_or_fail
+        )
     scheduler.close()
     eventually(lambda: not any(client.run(has_shards).values()))
     assert not any(client.run(spooled_bytes).values())

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from streamspec._cluster.exchange import Packet
+from streamspec._cluster.worker.exchange import Packet
 from streamspec.contracts import Batch
 
 

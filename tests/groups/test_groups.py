@@ -187,7 +187,6 @@ def test_damaged_histories_are_named(tmp_path):
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
-        ([(1, 2)], {"cluster": "tcp://127.0.0.1:1"}, "does not work with --cluster"),
         ([(1, 2)], {"no_spool": True}, "Drop --no-spool"),
         ([(1, 2)], {"max_groups": 0}, "--max-groups must be"),
         ([(1, 2)], {"group_by": ["a", "b"]}, "takes the name of a field"),

@@ -213,7 +213,6 @@ def test_an_update_without_a_time_is_a_dead_letter(tmp_path):
     ("options", "message"),
     [
         ({"no_spool": True}, "--half-life .* Drop --no-spool"),
-        ({"cluster": "tcp://127.0.0.1:1"}, "--half-life .* Drop --cluster"),
         ({"weights": "unit"}, "--half-life .* --weights unit"),
         ({"matrix": "covariance"}, "--half-life .* --matrix covariance"),
         ({"half_life": "0s"}, "--half-life must be longer"),

@@ -120,7 +120,6 @@ def test_columns_that_are_left_out_are_named(caplog):
         (np.array([[1, 2], [3, np.inf]]), {}, "Row 1, column 1"),
         (ROWS * 1j, {}, "real numbers"),
         (ROWS, {"weights": "last"}, "only appended"),
-        (ROWS, {"cluster": "tcp://127.0.0.1:1"}, "one machine"),
         (pa.table({"a": [[1.0]], "b": [[2.0]]}), {}, "choose one"),
         (pa.table({"a": [[1.0, 2.0], [2.0]]}), {}, "Row 1: 'a' has 1 numbers"),
         ([FRAME, FRAME[list("xwvut")]], {}, "other columns"),

@@ -16,9 +16,9 @@ from streamspec_operators._chebyshev.density import (
 )
 from streamspec_operators._chebyshev.matching import match_moments
 from streamspec_operators._damped_series import kernel_polynomial
+from streamspec_operators._krylov.allocation import block_allocator
 from streamspec_operators._krylov.blocks import Precision
 from streamspec_operators._krylov.budget import PassBudget
-from streamspec_operators._krylov.local import block_allocator
 from streamspec_operators._krylov.recurrence import Operand
 from streamspec_operators._krylov.rounds import (
     WIDEST,
@@ -29,6 +29,7 @@ from streamspec_operators._krylov.rounds import (
     fewest_probes,
     probes_for_a_density,
 )
+from streamspec_operators._krylov.sharded import on_shards
 from streamspec_operators._spectrum import LARGE, ROUNDING_TOO_LARGE, live_size
 from streamspec_operators._statistics import names_of
 from streamspec_operators._statistics.definitions import Density
@@ -42,7 +43,7 @@ class KernelPolynomial(Operator):
 
     stats = names_of(Density)
     least_seconds = LOADING
-    indexed = matrix_free = True
+    indexed = matrix_free = sharded = True
     fit = staticmethod(kernel_polynomial)
     steps_per_accuracy = 1.2
     """The steps times the tolerance, by the worst case of the fit. Jackson's damping doubles it."""
@@ -65,7 +66,8 @@ class KernelPolynomial(Operator):
         )
 
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
-        return dict.fromkeys(task.stats, (yield from by_exact_products(task, self.fit)))
+        answer = yield from on_shards(by_exact_products(task, self.fit), task.matrix)
+        return dict.fromkeys(task.stats, answer)
 
 
 class MomentMatching(KernelPolynomial):

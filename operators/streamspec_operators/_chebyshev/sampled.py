@@ -20,8 +20,8 @@ from streamspec_operators._chebyshev.operator import (
     by_exact_products,
     probes_wanted,
 )
+from streamspec_operators._krylov.allocation import block_allocator
 from streamspec_operators._krylov.blocks import LANES, Allocate, whole_lanes
-from streamspec_operators._krylov.local import block_allocator
 from streamspec_operators._spectrum import NEGLIGIBLE, unit_of
 from streamspec_operators._statistics import names_of
 from streamspec_operators._statistics.definitions import Density

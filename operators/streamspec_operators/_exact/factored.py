@@ -15,6 +15,7 @@ from streamspec.contracts import Answer, Cost, Matrix, Passes, Stat, Task
 from streamspec_operators._components import BYTES_PER_NODE, Components
 from streamspec_operators._exact.shift_invert import ShiftedInverse, first_poles, inverse_near_end
 from streamspec_operators._extremes import Extremes, by_end, count_of, find_edge
+from streamspec_operators._krylov.allocation import block_allocator
 from streamspec_operators._krylov.blocks import NullSpace
 from streamspec_operators._krylov.budget import PassBudget, TimeBudget
 from streamspec_operators._krylov.eigenpairs import (
@@ -24,7 +25,6 @@ from streamspec_operators._krylov.eigenpairs import (
     bytes_per_vector,
     least_vectors,
 )
-from streamspec_operators._krylov.local import block_allocator
 from streamspec_operators._sparse.cholesky import (
     Cholesky,
     NotDefiniteError,

@@ -3,6 +3,8 @@
 blocks       the interface of a block of vectors, through which all the others work
 local        its implementation in this process's memory
 local_basis  and that of a basis, which keeps the vectors of many blocks
+sharded      both on the workers of a cluster
+allocation   which of those a task gets
 product      the fold and the kernel with which a wide block multiplies by the matrix
 sweeps       the kernels for the vector work of a narrow block
 recurrence   a block of probes → Jacobi matrices, one pass a step

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Executor
 from itertools import pairwise
 from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec.contracts import Fold, Layout, Product, Task, kernel
+from streamspec.contracts import Fold, Layout, Product, kernel
 from streamspec_operators._krylov import sweeps
 from streamspec_operators._krylov.blocks import (
     LANES,
-    Allocate,
     Basis,
     Ids,
     NullSpace,
@@ -31,29 +29,24 @@ _NUMBERS_PER_THREAD_TASK = 1 << 20  # Fixed, so that sums do not depend on the n
 _NUMBERS_PER_TEMPORARY = 1 << 14
 
 
-@contextmanager
-def block_allocator(task: Task) -> Iterator[Allocate]:
-    """Every method gets its blocks here, so this is where their implementation is chosen."""
-    with ThreadPoolExecutor(task.threads, "streamspec-krylov") as pool:
-
-        def allocate(ids: Ids, width: int, precision: Precision) -> VectorBlock:
-            if width < LANES:
-                return NarrowBlock(ids, width, precision, pool, task.threads)
-            return LocalBlock(ids, width, precision, pool)
-
-        yield allocate
+def local_block(
+    pool: Executor, threads: int, ids: Ids, width: int, precision: Precision
+) -> "LocalBlock":
+    if width < LANES:
+        return NarrowBlock(ids, width, precision, pool, threads)
+    return LocalBlock(ids, width, precision, pool)
 
 
 class LocalBlock(VectorBlock):
     """An array with one row for each node, so that a product fetches a node's numbers together."""
 
     def __init__(self, ids: Ids, width: int, precision: Precision, pool: Executor) -> None:
-        self._ids, self._precision, self._pool = ids, precision, pool
+        self.ids, self._precision, self._pool = ids, precision, pool
         self.width, self.epsilon = width, float(np.finfo(precision).eps)
         self.array = aligned_zeros(len(ids), width, precision)
 
     def zeros(self, ids: Ids | None = None) -> Self:
-        ids = self._ids if ids is None else ids
+        ids = self.ids if ids is None else ids
         return type(self)(ids, self.width, self._precision, self._pool)
 
     def clear(self) -> None:
@@ -63,7 +56,7 @@ class LocalBlock(VectorBlock):
         self.array[:] = source.array
 
     def fill_signs(self, seed: int, first: int) -> None:
-        _fill_signs(self.array, self._ids, np.uint64(seed), first, len(self._ids) ** -0.5)
+        _fill_signs(self.array, self.ids, np.uint64(seed), first, len(self.ids) ** -0.5)
 
     def fill_basis(self, first: int) -> None:
         np.fill_diagonal(self.array[first:], 1)
@@ -110,17 +103,21 @@ class LocalBlock(VectorBlock):
         self.array += mapped
 
     def heaviest_nodes(self) -> Nodes:
-        return heaviest_nodes(self._ids, self.array[:, 0])
+        return heaviest_nodes(self.ids, self.array[:, 0])
 
     def basis(self, capacity: int) -> Basis:
-        return LocalBasis(len(self._ids), capacity)
+        return LocalBasis(len(self.ids), capacity)
 
     def fill_normal(self, key: np.uint64) -> None:
-        _fill_normal(self.array, self._ids, key, self.width)
+        self.draw_normal(key)
         self.scale(self.dots(self) ** -0.5)
 
+    def draw_normal(self, key: np.uint64) -> None:
+        """As `fill_normal`, but each number has the variance 1."""
+        _fill_normal(self.array, self.ids, key, self.width)
+
     def fill_normal_twice(self, key: np.uint64) -> None:
-        _fill_normal(self.array, self._ids, key, self.width // 2)
+        _fill_normal(self.array, self.ids, key, self.width // 2)
         left, right = np.hsplit(self.array, 2)
         left /= np.sqrt(np.einsum("ij,ij->j", left, left))
         right[:] = left
@@ -149,7 +146,7 @@ class LocalBlock(VectorBlock):
         return self._row_ranges(max(_NUMBERS_PER_TEMPORARY // self.width, 128), *others)
 
     def _row_ranges(self, height: int, *others: Self) -> Iterator[list[Numbers]]:
-        for at in range(0, len(self.array), height):
+        for at in range(0, len(self.array) or 1, height):  # A worker may own no node.
             yield [block.array[at : at + height] for block in (self, *others)]
 
 
@@ -159,18 +156,18 @@ class NarrowBlock(LocalBlock):
     def __init__(
         self, ids: Ids, width: int, precision: Precision, pool: Executor, threads: int
     ) -> None:
-        self._ids, self._precision, self._pool = ids, precision, pool
+        self.ids, self._precision, self._pool = ids, precision, pool
         self.width, self.epsilon = width, float(np.finfo(precision).eps)
         self._vectors = np.zeros((width, len(ids)), precision)
         self.array = self._vectors.T
         self._threads = threads
 
     def zeros(self, ids: Ids | None = None) -> Self:
-        ids = self._ids if ids is None else ids
+        ids = self.ids if ids is None else ids
         return type(self)(ids, self.width, self._precision, self._pool, self._threads)
 
     def fill_signs(self, seed: int, first: int) -> None:
-        self._sweep(sweeps.fill_signs, self._ids, np.uint64(seed), first)
+        self._sweep(sweeps.fill_signs, self.ids, np.uint64(seed), first)
 
     def product(self, source: Self, factor: float, layout: Layout) -> Fold:
         return Product(source._vectors, self._vectors, factor, layout)
@@ -186,7 +183,7 @@ class NarrowBlock(LocalBlock):
 
     def _sweep(self, work: Callable[..., None], *operands: object) -> Floats:
         """Each thread takes a run of segments. Their sums are added in one order."""
-        segments = -(-len(self._ids) // sweeps.SEGMENT)
+        segments = -(-len(self.ids) // sweeps.SEGMENT)
         threads = max(min(self._threads, self._vectors.size // sweeps.LEAST_PER_THREAD), 1)
         sums = np.zeros((self.width, segments))
         own, *others = pairwise(segments * part // threads for part in range(threads + 1))

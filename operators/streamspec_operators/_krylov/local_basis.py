@@ -26,11 +26,16 @@ class LocalBasis(Basis):
         _numbers(block)[:, count:] = 0
 
     def project_out(self, block: VectorBlock, first: int, last: int) -> Floats:
-        vectors, numbers = self._vectors[first:last], _numbers(block)
-        overlaps: Floats = vectors @ numbers
+        self.subtract(block, first, overlaps := self.overlaps(block, first, last))
+        return overlaps
+
+    def overlaps(self, block: VectorBlock, first: int, last: int) -> Floats:
+        return self._vectors[first:last] @ _numbers(block)
+
+    def subtract(self, block: VectorBlock, first: int, overlaps: Floats) -> None:
+        vectors, numbers = self._vectors[first : first + len(overlaps)], _numbers(block)
         for part in self._parts(block.width):
             numbers[part] -= vectors[:, part].T @ overlaps
-        return overlaps
 
     def combine(self, coefficients: Floats) -> None:
         before, after = coefficients.shape

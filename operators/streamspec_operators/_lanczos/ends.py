@@ -9,6 +9,7 @@ import numpy as np
 from streamspec.contracts import Answer, Cost, Layout, Matrix, Passes, Stat, Task
 from streamspec_operators._components import BYTES_PER_NODE, Components
 from streamspec_operators._extremes import Extremes, SpectrumEdge, by_end, count_of, find_edge
+from streamspec_operators._krylov.allocation import block_allocator
 from streamspec_operators._krylov.blocks import NullSpace, VectorBlock
 from streamspec_operators._krylov.budget import PassBudget
 from streamspec_operators._krylov.eigenpairs import (
@@ -19,9 +20,8 @@ from streamspec_operators._krylov.eigenpairs import (
     least_vectors,
 )
 from streamspec_operators._krylov.filtered import EXTRA_BLOCKS, filter_for
-from streamspec_operators._krylov.local import block_allocator
 from streamspec_operators._krylov.recurrence import Operand
-from streamspec_operators._lanczos.operand import Diagonal
+from streamspec_operators._lanczos.operand import least_on_diagonal
 from streamspec_operators._spectrum import EPSILON, LARGE, Floats, live_size, skew_of, unit_of
 from streamspec_operators._timing import product_seconds, projection_seconds
 
@@ -110,7 +110,7 @@ def solve_ends(extremes: Extremes, task: Task, passes: PassBudget) -> Passes[dic
             edge = yield from find_edge(count_of(group, matrix), matrix, signs, search)
             assert isinstance(edge, SpectrumEdge)
             if matrix.symmetric and edge.doubt and passes.left:
-                edge = edge.beside((yield Diagonal(matrix)))
+                edge = edge.beside((yield from least_on_diagonal(matrix)))
                 passes.spend(1, product_seconds(matrix, 1))
         answers |= {
             s: edge.answer(each, matrix, task.tolerance, reason) for s, each in group.items()

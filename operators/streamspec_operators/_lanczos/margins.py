@@ -20,7 +20,13 @@ from streamspec_operators._krylov.quadrature import Quadrature
 from streamspec_operators._lanczos.density import DensityEstimator, stieltjes_band
 from streamspec_operators._lanczos.estimator import Estimator, Function
 from streamspec_operators._lanczos.running import ControlVariate
-from streamspec_operators._spectrum import Floats, density_cells, live_size
+from streamspec_operators._spectrum import (
+    Floats,
+    density_cells,
+    lacks_scales,
+    linked_nodes,
+    live_size,
+)
 
 _GRID = np.cos(np.linspace(0, np.pi, 1025))
 _BETWEEN_GRID_POINTS = 1.02  # The integrands are smooth except at 0, which is added to the grid.
@@ -165,9 +171,9 @@ def _spread(function: Function, slope: float, quadrature: Quadrature) -> tuple[f
 
 def _mean_eigenvalue(matrix: Matrix, unit: float) -> float | None:
     """Of a normalised view, whose diagonal is known without a pass."""
-    if matrix.scales is None:
+    if not matrix.view.normalized or lacks_scales(matrix):
         return None
-    ones = np.count_nonzero(matrix.scales > 0) if matrix.view.laplacian else 0
+    ones = linked_nodes(matrix) if matrix.view.laplacian else 0
     return ones / live_size(matrix) / unit
 
 

@@ -13,7 +13,15 @@ from streamspec_operators._krylov.recurrence import Operand
 from streamspec_operators._lanczos.connectivity import EdgeWeights, Positions
 from streamspec_operators._lanczos.poles import LogdetOffset
 from streamspec_operators._lanczos.weak_links import RegularizedGraph, regularize
-from streamspec_operators._spectrum import Floats, live_size, masses_of, padding, unit_of
+from streamspec_operators._spectrum import (
+    Floats,
+    by_node,
+    live_size,
+    masses_of,
+    over_nodes,
+    padding,
+    unit_of,
+)
 
 _MOST_ROUNDOFF = 1e4  # Beyond it updates have cancelled, and small entries may be all error.
 
@@ -75,11 +83,13 @@ class LowTraces(Fold):
         self._sums += weights[batch.src == batch.dst].sum(), np.einsum("i,i", weights, weights)
 
     def update_by_products(self, matrix: LinearMap) -> bool:
-        if self._implicit:
-            self._sums[0] = (
-                np.nan if matrix.diagonal is None else (matrix.diagonal * self._factor).sum()
-            )
-        return self._implicit
+        if (squared := matrix.squared()) is None and not self._implicit:
+            return False
+        diagonal = matrix.diagonal
+        self._sums[0] = np.nan if diagonal is None else (diagonal * self._factor).sum()
+        if squared is not None:
+            self._sums[1] = squared.times(np.ones((matrix.shape[1], 1))).sum() * self._factor**2
+        return True
 
     def merge(self, other: Self) -> None:
         self._sums += other._sums
@@ -109,9 +119,37 @@ class Diagonal(Fold):
 
     def merge(self, other: Self) -> None:
         self._diagonal += other._diagonal
+        self._known &= other._known
 
     def result(self) -> Floats | None:
         return self._diagonal if self._known else None
+
+
+def find_diagonal(matrix: Matrix) -> Passes[Floats | None]:
+    """In one pass. On shards it stays there, for `by_node` and `over_nodes`."""
+    if matrix.shards is None:
+        diagonal: Floats | None = yield Diagonal(matrix)
+        return diagonal
+    yield ()
+    return by_node(matrix, getattr, matrix.shards.own_rows, "diagonal")
+
+
+def least_on_diagonal(matrix: Matrix) -> Passes[Floats | None]:
+    """The least size that is not 0, in each part of the diagonal."""
+    if (diagonal := (yield from find_diagonal(matrix))) is None:
+        return None
+    return np.array(
+        over_nodes(matrix, lambda own: abs(own[own != 0]).min(initial=np.inf), diagonal)
+    )
+
+
+def ends_of(matrix: Matrix, values: Floats) -> tuple[float, float]:
+    """The least and the largest of an array by position."""
+    parts = over_nodes(
+        matrix, lambda own: (own.min(initial=np.inf), own.max(initial=-np.inf)), values
+    )
+    lows, highs = np.transpose(parts)
+    return float(lows.min()), float(highs.max())
 
 
 class Reweighted(Fold):
@@ -166,6 +204,14 @@ class _OffDiagonalMap(LinearMap):
         scaled = self._scales * vectors
         return self._scales * (self._matrix.times(scaled) - self._own * scaled)
 
+    def squared(self) -> LinearMap | None:
+        squared, own, scales = self._matrix.squared(), self._own[:, 0], self._scales[:, 0]
+        return squared and _OffDiagonalMap(squared, own**2, scales**2)
+
+    @property
+    def _columns_at_once(self) -> int:
+        return self._matrix._columns_at_once
+
 
 @kernel
 def _scale_entries(
@@ -196,10 +242,12 @@ class Structure:
     passes: int = 0
     weights_are_positive: bool = False
     """Whether the graph is known to have no negative weight."""
+    least_diagonal: float = np.inf
 
-    @property
-    def least_diagonal(self) -> float:
-        return np.inf if self.diagonal is None else float(self.diagonal.min())
+    @staticmethod
+    def of(matrix: Matrix, diagonal: Floats | None, *, positive: bool = False) -> "Structure":
+        least = np.inf if diagonal is None else ends_of(matrix, diagonal)[0]
+        return Structure(diagonal, passes=1, weights_are_positive=positive, least_diagonal=least)
 
 
 def find_structure(need: StructureNeed, task: Task, resolution: float) -> Passes[Structure]:
@@ -208,12 +256,12 @@ def find_structure(need: StructureNeed, task: Task, resolution: float) -> Passes
     if need is StructureNeed.NOTHING or task.max_passes <= 2:
         return Structure()
     if need is StructureNeed.DIAGONAL:
-        return Structure((yield Diagonal(matrix)), passes=1)
+        return Structure.of(matrix, (yield from find_diagonal(matrix)))
     if need is StructureNeed.SIGNS:
         diagonal, weights = yield Diagonal(matrix), EdgeWeights(matrix)
-        return Structure(diagonal, passes=1, weights_are_positive=not weights.signed)
+        return Structure.of(matrix, diagonal, positive=not weights.signed)
     diagonal, null, weights = yield Diagonal(matrix), Components(matrix), EdgeWeights(matrix)
-    found = Structure(diagonal, passes=1, weights_are_positive=not weights.signed)
+    found = Structure.of(matrix, diagonal, positive=not weights.signed)
     if null is None:
         return replace(found, weakest_link=weights.least / masses_of(matrix).sum())
     graph = yield from regularize(RegularizedGraph(diagonal, null), weights, resolution, task)
@@ -227,21 +275,22 @@ def jacobi_scaled(
 
     The operand is that scaled matrix less the identity. None if it would gain little or be inexact.
     """
-    least = diagonal.min()
+    least, largest = ends_of(matrix, diagonal)
     roundoff = matrix.roundoff * max(1, abs(shift) / least)
-    if diagonal.max() < 2 * least or roundoff > _MOST_ROUNDOFF:
+    if largest < 2 * least or roundoff > _MOST_ROUNDOFF:
         return None
     # If A is positive definite, the scaled entries are below 1 in size, and the norm is below n.
     low, high = (bound + shift for bound in matrix.bounds)
     plain_laplacian = matrix.view.laplacian and not matrix.view.normalized
-    most = 2.0 if plain_laplacian and shift >= 0 else len(diagonal)
-    floor = low / diagonal.max() if low >= 0 else max(low / least, -most)
+    most = 2.0 if plain_laplacian and shift >= 0 else len(matrix.row_ids)
+    floor = low / largest if low >= 0 else max(low / least, -most)
     scaled = _hollow(matrix, (floor - 1, min(high / least, most) - 1), roundoff)
     scaled = replace(scaled, asymmetry=min(matrix.asymmetry / least, matrix.relative_asymmetry))
-    offset = LogdetOffset.of(np.log(diagonal))
+    parts = over_nodes(matrix, lambda own: LogdetOffset.of(np.log(own)), diagonal)
+    offset = sum(parts, LogdetOffset())
     if padding(matrix):
         offset += LogdetOffset.of(np.log([shift]), padding(matrix))
-    return LanczosOperand(scaled, diagonal**-0.5), offset
+    return LanczosOperand(scaled, by_node(matrix, pow, diagonal, -0.5)), offset
 
 
 def hollow_adjacency(matrix: Matrix) -> LanczosOperand:

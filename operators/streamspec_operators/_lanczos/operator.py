@@ -12,15 +12,16 @@ import numpy as np
 from streamspec.contracts import Answer, Cost, Matrix, Operator, Passes, Stat, Task
 from streamspec_operators._components import components_cost, count_components
 from streamspec_operators._extremes import Extremes
+from streamspec_operators._krylov.allocation import block_allocator
 from streamspec_operators._krylov.blocks import Allocate, Precision
 from streamspec_operators._krylov.budget import PassBudget, TimeBudget
-from streamspec_operators._krylov.local import block_allocator
 from streamspec_operators._krylov.recurrence import Operand
 from streamspec_operators._krylov.rounds import (
     WIDEST,
     ProbeRounds,
     fewest_probes,
 )
+from streamspec_operators._krylov.sharded import on_shards
 from streamspec_operators._lanczos.ends import cost_of_ends, solve_ends
 from streamspec_operators._lanczos.few_probes import FewProbeSchedule, first_probes, worth_trying
 from streamspec_operators._lanczos.operand import (
@@ -55,10 +56,13 @@ class Lanczos(Operator):
 
     stats = names_of(*PROBLEMS, Extreme, Components)
     least_seconds = LOADING
-    indexed = matrix_free = True
+    indexed = matrix_free = sharded = True
 
     @classmethod
-    def cost(cls, task: Task) -> Cost:
+    def cost(cls, task: Task) -> Cost | str:
+        shards = task.matrix.shards
+        if shards and not shards.can_gather and _needs_all_nodes(task):
+            return "it needs the table of all nodes on one machine"
         counts, extremes, sums = _by_kind(task)
         costs = [components_cost(counts)] if counts.stats else []
         costs += [cost_of_ends(extremes, task)] if extremes else []
@@ -75,14 +79,16 @@ class Lanczos(Operator):
         budget = PassBudget(task.max_passes, TimeBudget(task.seconds))
         answers: dict[Stat, Answer] = {}
         if counts.stats:
-            answers |= yield from count_components(counts)
+            answers |= yield from count_components(_placed(counts))
             budget.spend(1, 0.0)
         with budget.even_share(2 if sums.stats else 1):
-            answers |= yield from solve_ends(extremes, task, budget)
+            ends = replace(task, matrix=_placed(replace(task, stats=tuple(extremes))).matrix)
+            answers |= yield from on_shards(solve_ends(extremes, ends, budget), ends.matrix)
         hard = tuple(stat for stat in sums.stats if may_precondition(definition_of(stat), task))
         if plain := tuple(stat for stat in sums.stats if stat not in hard):
             with budget.even_share(2 if hard else 1):
-                answers |= yield from _solve_sums(replace(task, stats=plain), budget)
+                own = _placed(replace(task, stats=plain))
+                answers |= yield from on_shards(_solve_sums(own, budget), own.matrix)
         for done, stat in enumerate(hard):
             with budget.even_share(len(hard) - done):
                 answers[stat] = yield from _solve_ill_conditioned(stat, task, budget)
@@ -96,6 +102,19 @@ def _by_kind(task: Task) -> tuple[Task, Extremes, Task]:
     extremes = {stat: each for stat, each in wanted.items() if isinstance(each, Extreme)}
     sums = tuple(stat for stat, each in wanted.items() if type(each) in PROBLEMS)
     return replace(task, stats=counts), extremes, replace(task, stats=sums)
+
+
+def _needs_all_nodes(task: Task) -> bool:
+    """Union-find, and the operands made from it, hold the positions of all nodes in one place."""
+    counts, extremes, sums = _by_kind(task)
+    bottom = task.matrix.view.laplacian and not all(each.largest for each in extremes.values())
+    return bool(counts.stats) or bottom or not all(p.sharded for p in _problems_of(sums).values())
+
+
+def _placed(task: Task) -> Task:
+    """The task on the gathered matrix, if its statistics cannot stay on the shards."""
+    shards = task.matrix.shards
+    return replace(task, matrix=shards.gather()) if shards and _needs_all_nodes(task) else task
 
 
 def _cost_of_sums(task: Task) -> Cost:
@@ -153,9 +172,11 @@ def _solve_ill_conditioned(stat: Stat, task: Task, budget: PassBudget) -> Passes
     task, definition = replace(task, stats=(stat,)), definition_of(stat)
     assert isinstance(definition, DefiniteSum)
     with budget.at_most(PLAIN_PASSES if budget.left > PLAIN_PASSES + 8 else budget.left):
-        first = (yield from _solve_sums(task, budget))[stat]
+        first = (yield from on_shards(_solve_sums(task, budget), task.matrix))[stat]
     if first.status != "unconverged" or budget.left < 8:
         return first
+    if shards := task.matrix.shards:
+        task = replace(task, matrix=shards.gather())
     lower, problem = (yield LowerTriangle(task.matrix, task.memory)), None
     with suppress(NotDefiniteError):
         problem = None if lower is None else PreconditionedProblem(definition, task, lower)

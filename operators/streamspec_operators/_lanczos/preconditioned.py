@@ -46,6 +46,7 @@ def may_precondition(definition: Definition, task: Task) -> bool:
         and 24 * size**2 > task.memory
         and task.max_passes >= 2 * PLAIN_PASSES
         and not matrix.implicit
+        and (matrix.shards is None or matrix.shards.can_gather)
         and least_bytes(size, entries) * (2 - matrix.entries_once) <= task.memory
         and _capacity(task) >= min(entries, 2 * size)
     )

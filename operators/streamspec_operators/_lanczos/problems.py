@@ -44,6 +44,7 @@ from streamspec_operators._spectrum import (
     NOT_POSITIVE_DEFINITE,
     SINGULAR,
     UNDERFLOW,
+    by_node,
     lacks_scales,
     live_size,
     skew_of,
@@ -72,6 +73,8 @@ class Problem(ABC, Generic[D]):
     needs = StructureNeed.NOTHING
     bytes_per_node = 0
     """What the structure that it needs and its own operand hold."""
+    sharded = True
+    """Whether it can do without the positions of all nodes in one place."""
 
     def __init__(self, definition: D, task: Task) -> None:
         self.definition, self.matrix, self.tolerance = definition, task.matrix, task.tolerance
@@ -206,7 +209,7 @@ class _FunctionProblem(Problem[UserFunction]):
 
 
 class _TrianglesProblem(Problem[definitions.Triangles]):
-    bytes_per_node, needs = 16, StructureNeed.SIGNS
+    bytes_per_node, needs, sharded = 16, StructureNeed.SIGNS, False
 
     def probes(self, task: Task) -> float:
         """With d the mean degree, a probe has a variance of about n·d³. This is for a graph
@@ -277,7 +280,8 @@ class _LogdetProblem(_DefiniteProblem):
         found = super().operand(view, structure)
         if isinstance(found, Answer) or not self.needs or structure.diagonal is None:
             return found
-        if scaled := jacobi_scaled(self.matrix, structure.diagonal + self._shift, self._shift):
+        shifted = by_node(self.matrix, np.add, structure.diagonal, self._shift)
+        if scaled := jacobi_scaled(self.matrix, shifted, self._shift):
             found, self._offset = scaled
         return found
 
@@ -288,7 +292,7 @@ class _LogdetProblem(_DefiniteProblem):
 
 
 class _PseudoLogdetProblem(_ProblemWithPole[definitions.PseudoLogdet]):
-    _shift = 0.0
+    _shift, sharded = 0.0, False
     _unscaled: PseudoLogdetEstimator | None = None
 
     def _configure(self) -> None:

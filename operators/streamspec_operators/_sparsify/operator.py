@@ -12,8 +12,8 @@ from typing import ClassVar
 import numpy as np
 
 from streamspec.contracts import Answer, Batch, Cost, Layout, Matrix, Operator, Passes, Stat, Task
+from streamspec_operators._krylov.allocation import block_allocator
 from streamspec_operators._krylov.blocks import Allocate, VectorBlock
-from streamspec_operators._krylov.local import block_allocator
 from streamspec_operators._krylov.quadrature import Quadrature
 from streamspec_operators._krylov.recurrence import Operand, Recurrence
 from streamspec_operators._sparsify.samplers import (

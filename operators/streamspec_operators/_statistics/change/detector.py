@@ -25,9 +25,9 @@ _ONSETS, _EXPIRIES = 64, 256
 _FADING = 1 / 5  # For this part of a lifetime, four half-lives, an incident still moves the shape.
 _THIN = "the input ended within this window"
 _NO_SPOOL = (
-    "Without a spool on this machine, `change` tests only the graph's shape and size. It names no "
+    "Without a spool, `change` tests only the graph's shape and size. It names no "
     "nodes, and --season has no effect. To test what appeared, what vanished and the volume, drop "
-    "--no-spool or --cluster."
+    "--no-spool."
 )
 
 

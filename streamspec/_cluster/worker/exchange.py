@@ -2,23 +2,23 @@
 
 import threading
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from streamspec._log.multiset_hash import hash_pair
+from streamspec._cluster.worker.owners import by_owner
+from streamspec._cluster.worker.peers import POLL_SECONDS, Peers
+from streamspec._cluster.worker.stores import Stores, owning_keys
 from streamspec._spool.entries import PLAIN_SUM
 from streamspec._spool.sorter import Sorter
-from streamspec._spool.spool import Spool
 from streamspec._store.row_streams import Stream, rows_of
-from streamspec.contracts import Batch, kernel
+from streamspec.contracts import Batch
 
 Panes = NDArray[np.int64] | None
 _SPOOL_CHANNEL = 0
-_POLL_SECONDS = 0.2
 _MAX_BUFFERED = 1 << 18
 """Updates are buffered and sent together, since a call to an actor costs milliseconds."""
 _MAX_WAITING_PACKETS = 4
@@ -39,8 +39,9 @@ class Packet:
 
     @property
     def size(self) -> int:
-        """Its updates, plus a constant for the packet's own overhead."""
-        return len(self.batch or ()) + 64
+        """Its updates, each as large as four numbers of a dense row, plus a constant for itself."""
+        vectors = None if self.batch is None else self.batch.vectors
+        return len(self.batch or ()) + (0 if vectors is None else vectors.size // 4) + 64
 
     @staticmethod
     def joined(packets: Sequence["Packet"]) -> "Packet":
@@ -71,17 +72,10 @@ def _widened(channel: int, narrow: Batch, panes: Panes) -> Packet:
     return Packet(channel, replace(narrow, src=src, dst=dst, weight=weight), panes)
 
 
-class AbandonedError(Exception):
-    """The coordinator has given these shards up."""
-
-
 class Exchange:
-    def __init__(self, number: int, memory: int) -> None:
-        self.peers: Sequence[Any] = ()
-        """The Dask actors of all shards, while a step runs."""
-        self.abandoned = threading.Event()
-        self.own_spool: Spool | None = None
-        self._number, self._memory = number, memory
+    def __init__(self, peers: Peers, memory: int) -> None:
+        self.stores: Stores | None = None
+        self._peers, self._memory = peers, memory
         self._buffer_size = min(memory // _BYTES_IN_TRANSIT, _MAX_BUFFERED)
         self._inbox: deque[Packet] = deque()
         self._buffered: defaultdict[int, list[Packet]] = defaultdict(list)
@@ -90,10 +84,6 @@ class Exchange:
         self._sorters: dict[int, Sorter] = {}
         self._finished: Counter[int] = Counter()
         self._arrival = threading.Condition()
-
-    def check(self) -> None:
-        if self.abandoned.is_set():
-            raise AbandonedError
 
     def receive(self, packet: Packet) -> None:
         """Queue a packet for the step's thread. If the inbox is full, drain it on this one."""
@@ -110,17 +100,16 @@ class Exchange:
                     self._arrival.notify_all()
                 elif packet.channel != _SPOOL_CHANNEL:
                     self._sorter(packet.channel).add(packet.batch)
-                elif self.own_spool:
-                    self.own_spool.add(packet.batch, packet.panes)
+                elif self.stores:
+                    self.stores.add(packet.batch, packet.panes)
 
-    def spool(self, batch: Batch, panes: Panes, *, undirected: bool) -> None:
-        """All updates of one entry meet on one worker, whichever partitions they came from."""
-        rows = np.minimum(batch.src, batch.dst) if undirected else batch.src
-        for owner, places in self._by_owner(rows):
-            self._send(
-                owner,
-                Packet(_SPOOL_CHANNEL, batch[places], panes if panes is None else panes[places]),
-            )
+    def store(self, batch: Batch, panes: Panes, only: Container[int] | None = None) -> None:
+        """Send each update to its owner's stores, or `only` those that these workers own."""
+        assert self.stores is not None
+        for owner, places in self._by_owner(owning_keys(batch, self.stores.spec)):
+            if only is None or owner in only:
+                own_panes = panes if panes is None else panes[places]
+                self._send(owner, Packet(_SPOOL_CHANNEL, batch[places], own_panes))
 
     def sorted_rows(self, updates: Iterable[Batch], memory: int) -> Stream:
         """This worker's rows of the sum of all workers' updates. All must call it in turn."""
@@ -128,13 +117,13 @@ class Exchange:
         for batch in updates:
             for owner, places in self._by_owner(batch.src):
                 self._send(owner, Packet(channel, batch[places]))
-        for owner in range(len(self.peers)):
+        for owner in range(self._peers.count):
             self._send(owner, Packet(channel, None))
         self.flush()
         with self._arrival:
-            while self._finished[channel] < len(self.peers):
-                self.check()
-                self._arrival.wait(_POLL_SECONDS)
+            while self._finished[channel] < self._peers.count:
+                self._peers.check()
+                self._arrival.wait(POLL_SECONDS)
             sorter = self._sorter(channel)
             del self._sorters[channel], self._finished[channel]
         return rows_of(sorter)
@@ -152,16 +141,14 @@ class Exchange:
 
     def _by_owner(self, rows: NDArray[np.uint64]) -> Iterator[tuple[int, Any]]:
         """This worker comes last, so that it sorts its own part while the others' travel."""
-        count = len(self.peers)
-        order, bounds = np.empty(len(rows), np.int64), np.zeros(count + 2, np.int64)
-        _sort_by_owner(rows, bounds, order)
-        for owner in ((self._number + turn + 1) % count for turn in range(count)):
-            if len(places := order[bounds[owner] : bounds[owner + 1]]):
+        parts = by_owner(rows, count := self._peers.count)
+        for owner in ((self._peers.number + turn + 1) % count for turn in range(count)):
+            if len(places := parts[owner]):
                 yield owner, places if len(places) < len(rows) else slice(None)
 
     def _send(self, owner: int, packet: Packet) -> None:
-        self.check()
-        if owner == self._number:
+        self._peers.check()
+        if owner == self._peers.number:
             self._inbox.append(packet)
             self.drain_inbox()
         elif packet.batch is None:
@@ -169,7 +156,7 @@ class Exchange:
             self._post(owner, packet)
         else:
             (buffered := self._buffered[owner]).append(packet)
-            if sum(each.size for each in buffered) >= self._buffer_size // (len(self.peers) - 1):
+            if sum(each.size for each in buffered) >= self._buffer_size // (self._peers.count - 1):
                 self._send_buffered(owner)
 
     def _send_buffered(self, owner: int) -> None:
@@ -179,13 +166,13 @@ class Exchange:
     def _post(self, owner: int, packet: Packet) -> None:
         """One packet at a time is in flight to each, which bounds memory and keeps the order."""
         self._wait_for(owner)
-        self._in_flight[owner] = self.peers[owner].receive(packet)
+        self._in_flight[owner] = self._peers.call(owner, "receive", packet)
 
     def _wait_for(self, owner: int) -> None:
         while owner in self._in_flight:
-            self.check()
+            self._peers.check()
             try:
-                self._in_flight[owner].result(_POLL_SECONDS)
+                self._in_flight[owner].result(POLL_SECONDS)
                 del self._in_flight[owner]
             except TimeoutError:
                 self._merge_runs_early()
@@ -194,22 +181,6 @@ class Exchange:
         """Merge while waiting for a peer that merges, so that workers do not stall in turn."""
         with self._arrival:
             self.drain_inbox()
-            for sorter in (self.own_spool, *self._sorters.values()):
+            for sorter in (self.stores, *self._sorters.values()):
                 if sorter:
                     sorter.merge_early()
-
-
-@kernel
-def _sort_by_owner(
-    rows: NDArray[np.uint64], bounds: NDArray[np.int64], order: NDArray[np.int64]
-) -> None:
-    """A counting sort: worker w gets order[bounds[w] : bounds[w + 1]]."""
-    count, half = np.uint64(len(bounds) - 2), np.uint64(32)
-    owners = np.empty(len(rows), np.int64)
-    for i in range(len(rows)):
-        owners[i] = ((hash_pair(rows[i], np.uint64(1)) >> half) * count) >> half
-        bounds[owners[i] + 2] += 1
-    bounds[:] = np.cumsum(bounds)
-    for i in range(len(rows)):
-        order[bounds[owners[i] + 1]] = i
-        bounds[owners[i] + 1] += 1

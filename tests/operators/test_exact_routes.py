@@ -202,6 +202,21 @@ def test_a_density_beside_a_hub_is_bounded_on_the_scale_of_its_bulk(method):
     assert result.low >= 0
 
 
+@pytest.mark.parametrize("size", [500, 140_000], ids=["many probes", "few probes"])
+def test_hubs_do_not_add_to_the_passes_of_a_density(size):
+    """Three wheels, each with the eigenvalues 0, its number of nodes, and 1 plus its rim's."""
+    rims, edges, values = [size, size // 3, 20], [], []
+    for first, rim in zip(np.cumsum(rims) - rims + np.arange(3), rims, strict=True):
+        nodes = first + 1 + np.arange(rim)
+        edges += [np.c_[nodes, np.roll(nodes, 1)], np.c_[nodes, np.full(rim, first)]]
+        values += [[0, rim + 1], 3 - 2 * np.cos(2 * np.pi * np.arange(1, rim) / rim)]
+    options = {"matrix": "laplacian", "tolerance": 0.03, "confidence": 0.9999, "method": "lanczos"}
+    (result,) = streamspec.estimate(np.vstack(edges), "density", **options)
+    assert result.status == "ok"
+    assert wasserstein_distance(result.points, np.hstack(values), result.masses) <= result.w1_bound
+    assert result.passes < 60
+
+
 @pytest.mark.parametrize(("stat", "tolerance"), [("logdet", 0.01), ("trace-inverse:1e-6", 0.1)])
 def test_a_preconditioner_serves_a_matrix_that_plain_steps_cannot_bound(stat, tolerance):
     """A grid whose links vary a millionfold, held at one node."""

@@ -3,6 +3,7 @@
 operator    shares memory and passes among the operands
 problems    a statistic → the operand to multiply by, and its estimator
 operand     the view → a better conditioned matrix, with `connectivity` and `weak_links`
+hubs        a Laplacian → one with a narrower spectrum, for its density
 few_probes  the first try on a large matrix, with the sampling error bounded by `margins`
 schedule    otherwise, how many steps and how many probes, and when to deflate
 estimator   quadrature rules → numbers for each probe, and their mean → an answer; its kinds are

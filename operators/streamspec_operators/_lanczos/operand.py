@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Fold, Layout, LinearMap, Matrix, Passes, Task, kernel
 from streamspec_operators._components import Components
@@ -232,11 +233,26 @@ class StructureNeed(IntEnum):
 
 
 @dataclass(frozen=True)
+class Hubs:
+    """The nodes of highest degree, which the density of a Laplacian sets apart."""
+
+    positions: NDArray[np.int64]
+    points: Floats
+    """Their degrees, with close ones merged."""
+    counts: Floats
+    moved: float
+    """A bound on how far setting them apart and merging move the eigenvalues in all."""
+    next_degree: float
+    """The largest of the other nodes."""
+
+
+@dataclass(frozen=True)
 class Structure:
     """What the passes before the first step found, from which other operands are made."""
 
     diagonal: Floats | None = None
     graph: RegularizedGraph | None = None
+    hubs: Hubs | None = None
     weakest_link: float = float(np.finfo(float).tiny)
     """Of a Laplacian: about the eigenvalue that its lightest edge would make as a bridge."""
     passes: int = 0

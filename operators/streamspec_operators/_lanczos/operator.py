@@ -24,6 +24,7 @@ from streamspec_operators._krylov.rounds import (
 from streamspec_operators._krylov.sharded import on_shards
 from streamspec_operators._lanczos.ends import cost_of_ends, solve_ends
 from streamspec_operators._lanczos.few_probes import FewProbeSchedule, first_probes, worth_trying
+from streamspec_operators._lanczos.hubs import find_hubs, may_have_hubs
 from streamspec_operators._lanczos.operand import (
     LanczosOperand,
     Structure,
@@ -42,7 +43,7 @@ from streamspec_operators._sparse.cholesky import NotDefiniteError
 from streamspec_operators._sparse.entries import LowerTriangle
 from streamspec_operators._spectrum import LARGE, density_cells, live_size
 from streamspec_operators._statistics import definition_of, names_of
-from streamspec_operators._statistics.definitions import Components, DefiniteSum, Extreme
+from streamspec_operators._statistics.definitions import Components, DefiniteSum, Density, Extreme
 from streamspec_operators._timing import LOADING, block_products, narrow_products, total_seconds
 from streamspec_operators._together import counted_together
 
@@ -152,6 +153,10 @@ def _solve_sums(task: Task, budget: PassBudget) -> Passes[dict[Stat, Answer]]:
     resolution = 4 * _roundoff(problems, task.matrix, task.matrix, np.float64, most_steps)
     need = max((each.needs for each in pending.values()), default=StructureNeed.NOTHING)
     structure = yield from find_structure(need, replace(task, max_passes=budget.left), resolution)
+    densities = any(isinstance(each.definition, Density) for each in pending.values())
+    if densities and may_have_hubs(task) and budget.left - structure.passes > 8:
+        hubs = yield from find_hubs(task)
+        structure = replace(structure, hubs=hubs, passes=structure.passes + 1)
 
     passes = budget.left - structure.passes
     while pending:
@@ -272,7 +277,8 @@ class _OperandRun:
             if problem.margin
         }
         # A plain operand spares the pass that finds the traces.
-        rounds = ProbeRounds(Operand(matrix), task, allocate, precision, capacity, passes)
+        operand = Operand(matrix) if self.operand.traces is None else self.operand
+        rounds = ProbeRounds(operand, task, allocate, precision, capacity, passes)
         roundoff = partial(_roundoff, problems, task.matrix, matrix, precision)
         with passes.even_share(1 if len(problems) == len(self.problems) else 2):
             return (yield from FewProbeSchedule(rounds, margins, roundoff, self.task).run())

@@ -15,6 +15,7 @@ from streamspec_operators._lanczos.density import DensityEstimator
 from streamspec_operators._lanczos.eigencount import EigencountEstimator
 from streamspec_operators._lanczos.estimator import Estimator
 from streamspec_operators._lanczos.function import FunctionEstimator
+from streamspec_operators._lanczos.hubs import DensityBesideHubs, WithoutHubs
 from streamspec_operators._lanczos.margins import DensityMargin, Margin, SumMargin
 from streamspec_operators._lanczos.norms import KyFanEstimator, NormEstimator, StableRankEstimator
 from streamspec_operators._lanczos.nullity import ScaledNullityEstimator
@@ -185,7 +186,12 @@ class _DensityProblem(Problem[definitions.Density]):
         excess = 1 if matrix.view.uses_degrees else math.sqrt(matrix.longest_row or matrix.rows)
         return 200 * excess <= self.tolerance * live_size(matrix)
 
+    def operand(self, view: LanczosOperand, structure: Structure) -> LanczosOperand:
+        return WithoutHubs(self.matrix, structure.hubs) if structure.hubs else view
+
     def estimator(self, operand: Matrix, structure: Structure) -> Estimator:
+        if structure.hubs:
+            return DensityBesideHubs(operand, self.tolerance, structure.hubs)
         return DensityEstimator(operand, self.tolerance)
 
 

@@ -124,10 +124,21 @@ def plan(
         later = dict(revised or {})
         later.update(((c.stat, c.method), LAST_RESORT) for c in exact)
         if later != (revised or {}):
-            return plan(task, methods, overhead, indexed=indexed, revised=later)
+            found = plan(task, methods, overhead, indexed=indexed, revised=later)
+            return found if revised else _within(found, operators[exact[0].method], spare)
         return Plan(candidates, None, together)
     share = (task.memory - together) // len(tasks)
     return Plan(candidates, {n: replace(t, memory=least[n] + share) for n, t in tasks.items()})
+
+
+def _within(found: Plan, waiting: type[Operator], task: Task) -> Plan:
+    """If the method that waits could serve all statistics, the others get no longer than that."""
+    offered = all(stat.name in waiting.stats for stat in task.stats)
+    cost = _cost(waiting, task) if offered else None
+    if not (found.tasks and isinstance(cost, Cost) and cost.memory <= task.memory):
+        return found
+    tasks = {n: replace(t, seconds=min(t.seconds, cost.seconds)) for n, t in found.tasks.items()}
+    return replace(found, tasks=tasks)
 
 
 def _choose(rivals: list[Candidate], max_passes: int) -> Cost | None:

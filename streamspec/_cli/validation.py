@@ -12,6 +12,8 @@ _TEXT = str, str | None, list[str], list[str] | None
 def convert_only_where_needed(command: Any) -> None:
     kinds = get_type_hints(command.callback)
     for parameter in command.get_params(command.context_class(command)):  # These include --help.
+        if not hasattr(parameter, "get_runtime_param"):
+            continue  # An older Typer has no Pydantic to spare, and needs its lists converted.
         takes_text = kinds.get(parameter.name) in _TEXT
         parameter.process_value = partial(_process, parameter, parameter.process_value, takes_text)
 

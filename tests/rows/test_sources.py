@@ -86,7 +86,7 @@ def test_rows_in_a_file(tmp_path, name):
 
 @pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
 def test_fields_choose_the_columns_and_where_the_rows(tmp_path, suffix):
-    frame = pd.DataFrame(ROWS, columns=["f1", "f2", "f3", "age", "y"])
+    frame = pd.DataFrame(ROWS, columns=["f1", "f2", "f3", "age", "y"], copy=True)
     frame["split"] = ["train", "test"] * 100
     frame.loc[1, "f1"] = np.nan
     write = {"csv": frame.to_csv, "parquet": frame.to_parquet}

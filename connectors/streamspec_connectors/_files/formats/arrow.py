@@ -81,7 +81,7 @@ class TableFile(FingerprintedFile, BatchSource):
     def _arrow_batches(self, file: Any) -> Parts:
         wanted, count = self._layout.roles.used, self._reader(file).num_record_batches
         large = file.size() > self.options.memory * max(count, 1)
-        if mapped := large and hasattr(mmap, "MADV_DONTNEED") and mapped_if_plain(file):
+        if mapped := large and hasattr(mmap, "MADV_DONTNEED") and mapped_if_plain(self._path):
             reader = pa.ipc.open_file(pa.py_buffer(mapped))
             release = partial(mapped.madvise, mmap.MADV_DONTNEED)  # Mapped pages are resident.
         else:
@@ -218,10 +218,11 @@ _MAGIC = re.compile(rb"ARROW1\0\0(\0{8})*")
 _HEADER_OF_MESSAGE, _COMPRESSION_OF_BATCH = 2, 3
 
 
-def mapped_if_plain(file: Any) -> mmap.mmap | None:
+def mapped_if_plain(path: Path) -> mmap.mmap | None:
     """Map the file into memory, unless its batches may be compressed and so unpacked whole."""
     with suppress(OSError, StopIteration, TypeError, ValueError, struct.error, pa.ArrowException):
-        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        with path.open("rb") as file:
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         start = _MAGIC.match(mapped[:128])
         messages = pa.ipc.MessageReader.open_stream(
             pa.py_buffer(mapped)[start.end() if start else 0 :]

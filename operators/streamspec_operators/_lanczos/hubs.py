@@ -29,7 +29,9 @@ _MOST_POINTS = 512
 def may_have_hubs(task: Task) -> bool:
     """Single eigenvalues would move too far, so only a density as a whole gains."""
     matrix = task.matrix
-    if not matrix.view.laplacian or matrix.view.normalized or not matrix.entries_once:
+    if not matrix.view.laplacian or matrix.view.normalized:
+        return False
+    if matrix.shards or not matrix.entries_once:  # No fold there sees all the squares of a row.
         return False
     long = (matrix.longest_row or 0) * matrix.rows >= _LEAST_HUB * entries(matrix)
     return long and not any(stat.resolves_eigenvalues for stat in task.stats)

@@ -13,6 +13,9 @@ import signal
 import sys
 from pathlib import Path
 
+import numpy as np
+import numpy.testing  # NumPy 2.0 starts a process here, which on Linux takes POSIX's calls.
+
 ONLY_POSIX = {
     os: """pread preadv pwrite pwritev readv writev sendfile fork register_at_fork fdatasync lockf
         posix_fadvise posix_fallocate sched_getaffinity sysconf statvfs getuid mkfifo
@@ -50,7 +53,6 @@ def remove_posix():
 if sys.argv[1:] != ["keep"]:
     remove_posix()
 
-import numpy as np  # noqa: E402
 import pyarrow as pa  # noqa: E402
 
 import streamspec  # noqa: E402

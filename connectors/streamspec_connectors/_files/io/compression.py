@@ -93,12 +93,14 @@ class _EndMarked:
     def __init__(self, pieces: Pieces) -> None:
         self._pieces = pieces
         self.mark, self.ended = secrets.token_bytes(16), False
+        frame = zstandard.compress(self.mark)
+        # Older libraries would drop half a header if a whole frame followed it in one piece.
+        self._last_pieces = iter([frame[:1], frame[1:]])
 
     def read(self, size: int) -> bytes:
-        if self.ended:
-            return b""
-        self.ended = not (piece := next(self._pieces, b""))
-        return piece or zstandard.compress(self.mark)
+        piece = b"" if self.ended else next(self._pieces, b"")
+        self.ended = not piece
+        return piece or next(self._last_pieces, b"")
 
 
 def _cause(name: str, error: str) -> str:

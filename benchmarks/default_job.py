@@ -1,4 +1,7 @@
-"""The job that a user gets with no options, against the script of `script_peer`."""
+"""The job that a user gets with no options, against the script of `script_peer`.
+
+Each measurement prints its figures, and returns its rows of the table of targets.
+"""
 
 import json
 import statistics
@@ -20,6 +23,12 @@ from streamspec.contracts import Answer, Cost, Operator, Product
 
 MEMORIES = "1GB", "256MB"
 _IMPORTS = "import numpy, scipy.sparse, scipy.linalg, numba"
+_ON_ROADS = "1×", "3×"
+"""The least ratio and the goal on a road graph, where the script's products are cheapest."""
+
+
+def targets(rows):
+    table("The default job against its targets", ["Measure", "Found", "Must reach", "Goal"], *rows)
 
 
 def ours(path, *options):
@@ -43,6 +52,16 @@ def whole_process(path, repeats):
             for name, (s, mb) in found.items()
         ),
     )
+    aims = _ON_ROADS if "road" in path.stem else ("1.2×, in 0.5", "3×, in 0.25")
+    return [
+        (
+            f"{path.stem}, {name}: speed and memory",
+            f"{seconds / s:.2f}×, in {mb / megabytes:.2f}",
+            *aims,
+        )
+        for name, (s, mb) in found.items()
+        if name != "script"
+    ]
 
 
 def after_edits(path, repeats):
@@ -51,8 +70,11 @@ def after_edits(path, repeats):
     changes, adjacency = list(fresh_epoch.edits(src, dst, repeats + 1)), script_peer.read(path)
     jobs = {"The default statistics": {}}
     jobs[f"`logdet:1` at {TOLERANCE}"] = {"stats": "logdet:1", "tolerance": TOLERANCE}
-    rows = []
+    rows, judged = [], []
     for name, job in jobs.items():
+        aims = ("20×", "60×") if job else ("1.5×", "4×")
+        if "road" in path.stem:
+            aims = ("", "") if job else _ON_ROADS
         for size in MEMORIES:
             # The first of these epochs may compile.
             own = statistics.median(
@@ -60,8 +82,12 @@ def after_edits(path, repeats):
             )
             theirs = _seconds(partial(script_peer.default_statistics, adjacency), repeats)
             rows.append((name, size, f"{own:.3f} s", f"{theirs:.2f} s", f"{theirs / own:.1f}×"))
+            judged.append(
+                (f"{path.stem}, `--memory {size}`, after edits: {name}", rows[-1][-1], *aims)
+            )
     header = "", "`--memory`", "streamspec", "The script's estimate", "Ratio"
     table(f"{path.stem}: an epoch after {fresh_epoch.EDITS:,} edits", header, *rows)
+    return judged
 
 
 def product_bandwidth(path):
@@ -69,6 +95,7 @@ def product_bandwidth(path):
 
     Scaling the two vectors moves the input twice more, and the scales twice in double precision.
     """
+    judged = []
 
     class Timing(Operator):
         stats, indexed = frozenset({"bandwidth"}), True
@@ -89,15 +116,18 @@ def product_bandwidth(path):
                 f"\n{path.stem}: a product with one vector moves {moved / 1e6:.0f} MB in "
                 f"{1000 * each:.1f} ms, {moved / each / most:.0%} of {most / 1e9:.1f} GB/s."
             )
+            share = f"{moved / each / most:.0%}"
+            judged.append((f"{path.stem}: the product, of the bandwidth", share, "50%", "80%"))
             return dict.fromkeys(task.stats, Answer(0, 0, 0))
 
     (result,) = streamspec.estimate(path, "bandwidth", method=Timing)
     assert result.status == "ok", result.reason
+    return judged
 
 
 def ten_times_the_edges(folder, nodes, edges):
     write_edges(path := folder / f"{10 * edges}-draws.csv", power_law_draws(nodes, 10 * edges))
-    whole_process(path, repeats=1)
+    return whole_process(path, repeats=1)
 
 
 def against_imports(path, repeats):
@@ -110,6 +140,7 @@ def against_imports(path, repeats):
     turns = [[_seconds(run, 1) for run in runs] for _ in range(3 * repeats)]
     own, theirs = map(statistics.median, zip(*turns, strict=True))
     print(f"\n{path.name}: `estimate` takes {own:.2f} s, {own / theirs:.2f} times `{_IMPORTS}`.")
+    return [(f"{path.name}: time, to the imports'", f"{own / theirs:.2f}", "1.7", "1.2")]
 
 
 def _seconds(work, repeats):

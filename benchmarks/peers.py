@@ -35,14 +35,15 @@ def main():
         "power-law": lambda: power_law_edges(given.nodes, given.edges),
         "road-NE": lambda: road_edges(given.data / "graphs/road-NE.gr.xz"),
     }
+    judged = []
     with tempfile.TemporaryDirectory() as folder:
         on_graphs = {"default", "lanczos", "text", "fresh"} & {*given.only}
         for name, edges in graphs.items() if on_graphs else ():
             write_edges(path := Path(folder, f"{name}.csv"), [edges()])
             if "default" in given.only:
-                default_job.whole_process(path, given.repeats)
-                default_job.after_edits(path, given.repeats)
-                default_job.product_bandwidth(path)
+                judged += default_job.whole_process(path, given.repeats)
+                judged += default_job.after_edits(path, given.repeats)
+                judged += default_job.product_bandwidth(path)
             if "lanczos" in given.only:
                 lanczos_speed.against_imate(path, given.repeats)
             degree = whole_process.least_degree(path) if {"text", "fresh"} & on_graphs else None
@@ -51,7 +52,7 @@ def main():
             if "fresh" in given.only:
                 fresh_epoch.against_peers(path, degree, given.repeats)
         if "large" in given.only:
-            default_job.ten_times_the_edges(Path(folder), given.nodes, given.edges)
+            judged += default_job.ten_times_the_edges(Path(folder), given.nodes, given.edges)
         if "kafka" in given.only:
             kafka_speed.against_peers(given.edges // 10, given.repeats, given.quix_python)
         if "scale" in given.only:
@@ -59,8 +60,12 @@ def main():
                 Path(folder), given.nodes, given.edges, given.repeats
             )
         if "start" in given.only:
-            default_job.against_imports(given.data / "graphs/out.opsahl-powergrid", given.repeats)
+            judged += default_job.against_imports(
+                given.data / "graphs/out.opsahl-powergrid", given.repeats
+            )
             whole_process.cold_and_warm(given.data / "graphs/ca-GrQc.txt", given.repeats)
+    if judged:
+        default_job.targets(judged)
 
 
 if __name__ == "__main__":

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamspec._errors import TooLargeError
-from streamspec.contracts import kernel
+from streamspec.contracts import kernel, prefetch
 
 _FREE = -1
+_IDS_AHEAD = 24
 Slots = tuple[NDArray[np.int32], bool]
 """Positions, and whether an id is its own slot. That holds while all ids are small."""
 # A node takes an id, two slots and its row sums, and while sorting an index and one copy.
@@ -167,8 +168,11 @@ def _add_to_sums(
     loop: NDArray[np.bool_],
 ) -> None:
     for i in range(len(positions)):
+        at, coming = np.uint32(positions[i]), positions[min(i + _IDS_AHEAD, len(positions) - 1)]
+        prefetch(degree, coming)
+        prefetch(entries, coming)
         if loop[i]:
-            diagonal[positions[i]] += weight[i]
+            diagonal[at] += weight[i]
         else:
-            degree[positions[i]] += abs(weight[i])
-        entries[positions[i]] += 1
+            degree[at] += abs(weight[i])
+        entries[at] += 1

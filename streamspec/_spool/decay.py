@@ -46,7 +46,7 @@ class DecayingRule(WeightRule):
         """An entry whose updates cancel stays, since its time counts for those in other runs."""
         if self.weights == "last":
             return super().compact(entries, whole=whole)
-        combined = entries.take(stable_order(entries["src"], entries["dst"]))
+        combined = entries.take(stable_order(entries))
         return combined[: _combine(combined, self.half_life)]
 
     def batch(self, entries: Entries, drift: Drift | None = None, *, sums: bool = False) -> Batch:

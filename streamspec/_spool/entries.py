@@ -15,13 +15,14 @@ from streamspec._log.order import (
     Clearing,
     combine_in_log_order,
 )
-from streamspec.contracts import Batch, kernel
+from streamspec.contracts import Batch, kernel, prefetch
 
 Entries = NDArray[Any]
 # Under the rule `last`, `note` is the event time. Else it bounds the rounding error of the weight.
 ENTRY = np.dtype([("src", "u8"), ("dst", "u8"), ("weight", "f8"), ("note", "f8")])
 ORDERED_ENTRY = np.dtype([*ENTRY.descr, ("order", "i8"), *RIVAL_FIELDS])
 _EPSILON = float(np.finfo(float).eps)
+_ENTRIES_AHEAD = 32
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class WeightRule:
     def compact(self, entries: Entries, *, whole: bool) -> Entries:
         """Combine entries, given in log order. `whole` says that no older ones exist elsewhere."""
         combined = np.empty(len(entries), self.dtype)
-        order = stable_order(entries["src"], entries["dst"])
+        order = stable_order(entries)
         if self.ordered:
             return combined[: combine_in_log_order(entries, order, combined, whole)]
         return combined[: _combine(entries, order, combined, self.weights == "last", whole)]
@@ -125,33 +126,53 @@ def at_positions_of(entries: Entries, others: Entries) -> Entries:
     return entries.take(places_shared(entries, others[max(first - 1, 0) :]))
 
 
-def stable_order(src: NDArray[np.uint64], dst: NDArray[np.uint64]) -> NDArray[np.int64]:
+def stable_order(entries: Entries) -> NDArray[np.int64]:
     """Like np.lexsort((dst, src)), but several times as fast.
 
     Each round packs a digit of the key above the position in one word, least significant digit
     first. Small ids need one round.
     """
-    if len(src) == 0:
-        return np.empty(0, np.int64)
-    place_bits = (len(src) - 1).bit_length()
-    digit_bits = 64 - max(place_bits, 1)
-    src_bits, dst_bits = int(src.max()).bit_length(), int(dst.max()).bit_length()
+    place_bits = max((len(entries) - 1).bit_length(), 1)
+    digit_bits, words = 64 - place_bits, np.empty(len(entries), np.uint64)
+    src_bits, dst_bits = (int(bits).bit_length() for bits in _bits_in_use(entries))
     if src_bits + dst_bits <= digit_bits:
-        digits = [(src << np.uint64(dst_bits) | dst, 0)]
-    else:
-        columns = ((dst, dst_bits), (src, src_bits))
-        digits = [(ids, shift) for ids, bits in columns for shift in range(0, bits, digit_bits)]
+        _pack_keys(entries, np.uint64(dst_bits), np.uint64(place_bits), words)
+        return _sorted_places(words, place_bits)
 
     order = None
-    for ids, shift in digits:
-        words = (ids if order is None else ids[order]) >> np.uint64(shift)
-        words <<= np.uint64(64 - digit_bits)
-        words |= np.arange(len(words), dtype=np.uint64)
-        words.sort()
-        words &= np.uint64((1 << place_bits) - 1)
-        order = words.view(np.int64) if order is None else order[words.view(np.int64)]
+    for ids, bits in (entries["dst"], dst_bits), (entries["src"], src_bits):
+        for shift in range(0, bits, digit_bits):
+            words = (ids if order is None else ids[order]) >> np.uint64(shift)
+            words <<= np.uint64(place_bits)
+            words |= np.arange(len(words), dtype=np.uint64)
+            places = _sorted_places(words, place_bits)
+            order = places if order is None else order[places]
     assert order is not None
     return order
+
+
+def _sorted_places(words: NDArray[np.uint64], place_bits: int) -> NDArray[np.int64]:
+    words.sort()
+    words &= np.uint64((1 << place_bits) - 1)
+    return words.view(np.int64)
+
+
+@kernel
+def _bits_in_use(entries: Entries) -> tuple[np.uint64, np.uint64]:
+    of_src = of_dst = np.uint64(0)
+    for i in range(len(entries)):
+        prefetch(entries, i + _ENTRIES_AHEAD)
+        of_src, of_dst = of_src | entries[i].src, of_dst | entries[i].dst
+    return of_src, of_dst
+
+
+@kernel
+def _pack_keys(
+    entries: Entries, dst_bits: np.uint64, place_bits: np.uint64, words: NDArray[np.uint64]
+) -> None:
+    for i in range(len(words)):
+        prefetch(entries, i + _ENTRIES_AHEAD)
+        words[i] = (entries[i].src << dst_bits | entries[i].dst) << place_bits | np.uint64(i)
 
 
 @kernel
@@ -175,16 +196,17 @@ def _fill(
 def _combine(
     entries: Entries, order: NDArray[np.int64], combined: Entries, upsert: bool, whole: bool
 ) -> int:
-    # Gathered in a loop of its own, where the cache misses overlap.
-    for i in range(len(order)):
-        combined[i] = entries[order[i]]
     kept = i = 0
     while i < len(order):
-        first = combined[i]
+        prefetch(entries, order[min(i + _ENTRIES_AHEAD, len(order) - 1)])
+        first = entries[np.uint64(order[i])]
         src, dst, weight, note = first.src, first.dst, first.weight, first.note
         i, lost = i + 1, 0.0
-        while i < len(order) and combined[i].src == src and combined[i].dst == dst:
-            later = combined[i]
+        while i < len(order):
+            later = entries[np.uint64(order[i])]
+            if later.src != src or later.dst != dst:
+                break
+            prefetch(entries, order[min(i + _ENTRIES_AHEAD, len(order) - 1)])
             if not upsert:
                 # Knuth's two-sum gives the error of the addition exactly.
                 total = weight + later.weight
@@ -199,7 +221,7 @@ def _combine(
             weight, note = total, note + abs(lost - (total - weight))
         # A deletion by upsert must live on while an older value may lie in another run.
         if not ((weight == 0 and whole) if upsert else abs(weight) <= note):
-            entry = combined[kept]
+            entry = combined[np.uint64(kept)]
             entry.src, entry.dst, entry.weight, entry.note = src, dst, weight, note
             kept += 1
     return kept

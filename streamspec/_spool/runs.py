@@ -121,7 +121,7 @@ class FencePointers:
             blocks = run.gather(starts[at : at + step], counts[at : at + step])
             found.append(at_positions_of(blocks, new))
         answers = join(found)
-        answers = answers.take(stable_order(answers["src"], answers["dst"]))
+        answers = answers.take(stable_order(answers))
         self._last = wanted, answers
         return answers
 

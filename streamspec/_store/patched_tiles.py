@@ -55,7 +55,7 @@ class PatchedTiles:
             delta.gone[each] for each in _by_strip(delta.gone & ROW_MASK, tiles.first_rows)
         ]
         self._patched: dict[tuple[int, int, int], Spans] = {}
-        """By strip, start and length, for the tiles from which an entry is gone."""
+        """By strip, start and length, for whole strips and tiles from which an entry is gone."""
 
     def strips(self) -> list[Iterator[Batch]]:
         """The tiles of each strip. A tile is overwritten by the next one of its strip."""
@@ -95,7 +95,12 @@ class PatchedTiles:
                     _accumulate(tile.entries, tile.weights, spans, u, partial_sums)
             first_row, factor = self._tiles.first_rows[strip], product.factor * self._view.sign
             first, diagonal = self._view.diagonal_weights(*self._row_bounds[strip : strip + 2])
+            in_one_sweep = len(self._scales) and not len(self._positions[0])
+            in_one_sweep = in_one_sweep and (first, len(diagonal)) == (first_row, sums.shape[1])
             for x, y, partial_sums in zip(source, target, sums, strict=True):
+                if in_one_sweep:
+                    _add_laplacian(partial_sums, diagonal, product.factor, x[first:], y[first:])
+                    continue
                 _add_rows(partial_sums, first_row, self._positions[0], self._scales, factor, y)
                 _add_diagonal(diagonal, len(self._scales) > 0, product.factor, x[first:], y[first:])
             if len(self._added[strip]):
@@ -121,7 +126,7 @@ class PatchedTiles:
             spans, gone = _find_spans(
                 tile.entries, tile.start, segments, first_row, self._gone[strip]
             )
-            if gone:
+            if gone or len(tile.entries) > _TILES_PER_READ * self._tiles.tile_length:
                 self._patched[key] = spans
         return spans
 
@@ -227,6 +232,16 @@ def _add_rows(
         into = target[first_row:]
         for i in range(len(sums)):
             into[i] += factor * sums[i]
+
+
+@kernel
+def _add_laplacian(
+    sums: Vector, scales: Floats, factor: float, source: Vector, target: Vector
+) -> None:
+    """`_add_rows` and `_add_diagonal` at once, for a normalised Laplacian with unmoved rows."""
+    for i in range(len(sums)):
+        diagonal = 1.0 if scales[i] != 0 else 0.0
+        target[i] += factor * (diagonal * source[i] - scales[i] * sums[i])
 
 
 @kernel

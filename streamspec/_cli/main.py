@@ -15,6 +15,7 @@ from typer.main import get_command
 
 from streamspec._cli.commands import app
 from streamspec._cli.console import MessageHandler, exit_on_sigterm, say
+from streamspec._cli.dataclass_methods import compile_on_first_call
 from streamspec._cli.validation import convert_only_where_needed
 from streamspec._errors import InputError, StreamspecError
 
@@ -26,6 +27,7 @@ def main() -> None:
     logging.getLogger("streamspec").addHandler(MessageHandler())
     logging.getLogger("streamspec").setLevel(logging.INFO)
     exit_on_sigterm(128 + signal.SIGTERM)
+    compile_on_first_call()
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # Collecting garbage at exit would take a tenth of a short run.
     try:

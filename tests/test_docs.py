@@ -19,6 +19,12 @@ def links(page):
     return [((page.parent / path).resolve() if path else page, anchor) for path, anchor in found]
 
 
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_the_readme_shows_the_alerts_that_the_demo_prints():
     demo = examples("README.md")[0]
     assert "host-1337" in demo.output
@@ -38,8 +44,9 @@ def test_the_first_example_of_a_page_runs(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_and_make_targets_exist(page):
-    for target, _ in links(page):
+    for target, anchor in links(page):
         assert target.exists()
+        assert not anchor or anchor in anchors(target)
     for target in re.findall(r"(?:^|`)make ([\w-]+)", page.read_text(), re.MULTILINE):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
 

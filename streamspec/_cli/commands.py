@@ -182,7 +182,7 @@ def plugins() -> None:
         )
     print("Statistics")
     for name, statistic in statistics().items():
-        print(f"  {name:19}{summary(statistic)}")
+        print(f"  {name:24}{summary(statistic)}")
 
 
 @_command("demo --report demo.html")

@@ -9,6 +9,7 @@ from streamspec import _plugins
 from streamspec._cluster.calls import WorkerLostError
 from streamspec._cluster.worker import reading
 from streamspec._cluster.worker_group import WorkerGroup
+from streamspec_operators._lanczos import hubs
 from tests.cluster.test_answers import dealt
 from tests.cluster.test_faults import before_steps
 from tests.cluster.workers import running_cluster
@@ -49,6 +50,18 @@ def assert_as_on_one_machine(source, cluster, stats=None, rel=1e-6, **options):
 def test_the_default_statistics_gather_no_node_table(cluster, gatherings, view):
     stats = ["schatten:4", "density"] if view == "raw" else None
     assert_as_on_one_machine(dealt(UPDATES), cluster, stats, matrix=view, **LANCZOS)
+    assert not gatherings
+
+
+def test_hubs_are_set_apart_on_the_workers(cluster, gatherings, monkeypatch):
+    found, find = [], hubs.WithoutHubs.__init__
+    monkeypatch.setattr(hubs.WithoutHubs, "__init__", lambda *given: found.append(find(*given)))
+    nodes = range(3, 6000)
+    edges = [(n, n + 1) for n in nodes] + [
+        (hub, n) for hub in (0, 1, 2) for n in nodes[hub :: 4 + hub]
+    ]
+    assert_as_on_one_machine(edges, cluster, "density", matrix="laplacian", **LANCZOS)
+    assert len(found) == 2
     assert not gatherings
 
 

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,6 +60,10 @@ class VectorBlock(ABC):
     @abstractmethod
     def clear(self) -> None:
         """Y = 0."""
+
+    @abstractmethod
+    def clear_nodes(self, positions: Any) -> None:
+        """Set these nodes' numbers to 0. The positions are a result of `by_node`."""
 
     @abstractmethod
     def copy_from(self, source: Self) -> None:

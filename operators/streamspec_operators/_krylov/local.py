@@ -52,6 +52,9 @@ class LocalBlock(VectorBlock):
     def clear(self) -> None:
         self.array[:] = 0
 
+    def clear_nodes(self, positions: NDArray[np.intp]) -> None:
+        self.array[positions] = 0
+
     def copy_from(self, source: Self) -> None:
         self.array[:] = source.array
 

@@ -86,6 +86,9 @@ class ShardedBlock(_OnWorkers, VectorBlock):
     def clear(self) -> None:
         self._each("clear")
 
+    def clear_nodes(self, positions: Any) -> None:
+        self._each("clear_nodes", positions)
+
     def copy_from(self, source: Self) -> None:
         self._each("copy_from", source.parts)
 

@@ -8,16 +8,24 @@ eigenvalues ± the length of that row. So all eigenvalues together move by at mo
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamspec.contracts import Answer, Batch, Fold, Layout, Matrix, Passes, Task
-from streamspec_operators._krylov.blocks import NullSpace, VectorBlock
+from streamspec.contracts import Answer, Batch, Fold, Layout, Matrix, OwnRows, Passes, Task
+from streamspec_operators._krylov.blocks import Ids, VectorBlock
 from streamspec_operators._krylov.quadrature import QuadratureRule
 from streamspec_operators._lanczos.density import DensityEstimator
 from streamspec_operators._lanczos.operand import Hubs, LanczosOperand
-from streamspec_operators._spectrum import Floats, density_scale, unit_of
+from streamspec_operators._spectrum import (
+    EPSILON,
+    Floats,
+    by_node,
+    density_scale,
+    over_nodes,
+    unit_of,
+)
 from streamspec_operators._timing import entries
 
 _SHARE = 0.25  # Of the tolerance.
@@ -29,9 +37,7 @@ _MOST_POINTS = 512
 def may_have_hubs(task: Task) -> bool:
     """Single eigenvalues would move too far, so only a density as a whole gains."""
     matrix = task.matrix
-    if not matrix.view.laplacian or matrix.view.normalized:
-        return False
-    if matrix.shards or not matrix.entries_once:  # No fold there sees all the squares of a row.
+    if not matrix.view.laplacian or matrix.view.normalized or not matrix.entries_once:
         return False
     long = (matrix.longest_row or 0) * matrix.rows >= _LEAST_HUB * entries(matrix)
     return long and not any(stat.resolves_eigenvalues for stat in task.stats)
@@ -39,12 +45,20 @@ def may_have_hubs(task: Task) -> bool:
 
 def find_hubs(task: Task) -> Passes[Hubs | None]:
     """In one pass: the nodes of highest degree, as many as a share of the tolerance allows."""
-    degrees, squares = yield _DegreesAndSquares(task.matrix)
-    size, order = len(degrees), np.argsort(-degrees, kind="stable")
+    matrix, size = task.matrix, len(task.matrix.row_ids)
+    if shards := matrix.shards:
+        yield ()
+        ids = by_node(matrix, getattr, shards.own_rows, "row_ids")
+        sums = by_node(matrix, _sums_by_products, shards.own_rows, unit_of(matrix))
+    else:
+        ids, sums = cast(Floats, matrix.row_ids), (yield _DegreesAndSquares(matrix))
     # The eigenvalues spread at least as far as the diagonal does.
-    bulk = density_scale(task.matrix, degrees, np.ones(size), float(np.ptp(degrees)))
-    order = order[: np.count_nonzero(degrees > bulk / 2) + 1]
-    moved = 2 * unit_of(task.matrix) * np.sqrt(squares[order[:-1]]).cumsum()
+    levels, sizes = map(np.concatenate, zip(*over_nodes(matrix, _histogram, sums), strict=True))
+    bulk = density_scale(matrix, levels, sizes, float(np.ptp(levels)))
+    parts = over_nodes(matrix, _beyond, ids, sums, bulk / 2)
+    nodes, degrees, squares = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort((nodes, -degrees))[: np.count_nonzero(degrees > bulk / 2) + 1]
+    moved = 2 * unit_of(matrix) * np.sqrt(squares[order[:-1]]).cumsum()
     count = int(np.searchsorted(moved, _SHARE * task.tolerance * bulk * size))
     own, next_degree = degrees[order[:count]], float(degrees[order[count]])
     if not (count and 0 < _LEAST_GAIN * next_degree <= own[0]):
@@ -53,7 +67,38 @@ def find_hubs(task: Task) -> Passes[Hubs | None]:
     _, cells, counts = np.unique(np.log(own[0] / own) // step, False, True, True)
     points = np.bincount(cells, own) / counts
     total = float(moved[count - 1] + np.abs(own - points[cells]).sum())
-    return Hubs(order[:count].copy(), points, counts.astype(float), total, next_degree)
+    positions = by_node(matrix, _positions_of, ids, nodes[order[:count]])
+    return Hubs(positions, points, counts.astype(float), total, next_degree)
+
+
+def _sums_by_products(rows: OwnRows, unit: float) -> Floats:
+    """As `_DegreesAndSquares`. The squares are raised by what the subtraction may have lost."""
+    squared, degrees = rows.squared(), rows.diagonal
+    assert squared is not None
+    assert degrees is not None
+    whole = squared.times(np.ones((len(degrees), 1)))[:, 0]
+    return np.stack([degrees, (whole * (1 + 4 * EPSILON) - degrees**2) / unit**2])
+
+
+def _histogram(sums: Floats) -> tuple[Floats, Floats]:
+    """The degrees to eight bits, and how many nodes have each."""
+    mantissas, exponents = np.frexp(sums[0])
+    levels, counts = np.unique(
+        np.ldexp(np.rint(256 * mantissas), exponents - 8), False, False, True
+    )
+    return levels, counts.astype(float)
+
+
+def _beyond(ids: Ids, sums: Floats, degree: float) -> tuple[Ids, Floats, Floats]:
+    """The nodes above this degree and one of the next highest, with their sums."""
+    chosen = sums[0] > degree
+    if not chosen.all():
+        chosen[np.where(chosen, -np.inf, sums[0]).argmax()] = True
+    return ids[chosen], sums[0, chosen], sums[1, chosen]
+
+
+def _positions_of(ids: Ids, hubs: Ids) -> NDArray[np.intp]:
+    return np.intersect1d(ids, hubs, assume_unique=True, return_indices=True)[1]
 
 
 class _DegreesAndSquares(Fold):
@@ -82,9 +127,8 @@ class WithoutHubs(LanczosOperand):
 
     def __init__(self, matrix: Matrix, hubs: Hubs) -> None:
         super().__init__(replace(matrix, bounds=(0.0, 2.001 * hubs.next_degree)))
-        count = len(hubs.positions)
-        self._hubs = NullSpace(hubs.positions, np.ones(count), np.arange(count + 1))
-        self.dimension -= count
+        self._positions = hubs.positions
+        self.dimension -= int(hubs.counts.sum())
         self.traces = np.array([float(self.dimension)])
 
     def prepare(self, probes: VectorBlock) -> Floats:
@@ -94,7 +138,7 @@ class WithoutHubs(LanczosOperand):
         return squares
 
     def confine(self, block: VectorBlock) -> None:
-        block.add_projection(self._hubs, block, -1.0)
+        block.clear_nodes(self._positions)
 
 
 class DensityBesideHubs(DensityEstimator):

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamspec.contracts import Batch, Fold, Layout, LinearMap, Matrix, Passes, Task, kernel
 from streamspec_operators._components import Components
@@ -236,7 +235,8 @@ class StructureNeed(IntEnum):
 class Hubs:
     """The nodes of highest degree, which the density of a Laplacian sets apart."""
 
-    positions: NDArray[np.int64]
+    positions: Any
+    """A result of `by_node`."""
     points: Floats
     """Their degrees, with close ones merged."""
     counts: Floats

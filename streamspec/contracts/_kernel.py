@@ -54,7 +54,8 @@ class _Kernel:
 
     def __getattr__(self, name: str) -> Any:
         """Among these is `_numba_type_`, by which one kernel can call another."""
-        return getattr(self._dispatcher, name)
+        # An AttributeError in making the dispatcher must not lead back here.
+        return getattr(object.__getattribute__(self, "_dispatcher"), name)
 
     def __reduce__(self) -> Any:
         return self._dispatcher.__reduce__()

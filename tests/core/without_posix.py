@@ -5,12 +5,14 @@ With the argument "keep", nothing is removed. Either way it prints its results a
 
 import contextlib
 import ctypes
+import importlib
 import json
 import mmap
 import os
 import select
 import signal
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +40,7 @@ def remove_posix():
         for name in names.split():
             vars(module).pop(name, None)
     sys.modules.update(dict.fromkeys(["fcntl", "resource", "termios", "pwd", "grp"]))
+    importlib.reload(tempfile)  # It has already seen O_TMPFILE.
     select.select = refuse(OSError("only sockets can be selected"))
     load = ctypes.CDLL.__init__
     ctypes.CDLL.__init__ = lambda self, name, *rest, **more: load(self, name + "", *rest, **more)

@@ -10,6 +10,7 @@ from streamspec.contracts import kernel, prefetch
 
 _FREE = -1
 _IDS_AHEAD = 24
+_ROOM_PER_ID = 16
 Slots = tuple[NDArray[np.int32], bool]
 """Positions, and whether an id is its own slot. That holds while all ids are small."""
 # A node takes an id, two slots and its row sums, and while sorting an index and one copy.
@@ -80,29 +81,36 @@ class NodeTableBuilder:
             )
             if (done := done + found) == len(ids):
                 return positions
-            if self._count == len(self._ids):
+            # Room for ids that number the nodes spares hashing them while the table is young.
+            direct_room = int(ids.max()) // 2 + 1
+            if len(self._ids) < direct_room <= min(_ROOM_PER_ID * len(ids), self._most):
+                self._grow(1 << (direct_room - 1).bit_length())
+            elif self._count == len(self._ids):
                 self._grow()
             else:
                 self._slots = _index(self._ids[: self._count], len(self._ids), hashed=True)
 
     def finish(self) -> tuple[NodeTable, RowSums]:
         """Positions follow the ids in ascending order."""
+        slots, direct = self._slots
         del self._slots
-        order = np.argsort(self._ids[: self._count])
+        order = slots[slots != _FREE] if direct else None  # Direct slots are in the ids' order.
+        del slots
+        order = np.argsort(self._ids[: self._count]) if order is None else order
         self._ids = self._ids[order]  # One at a time, so that only one copy is alive.
         self._entries = self._entries[order]
         self._degree = self._degree[order]
         self._diagonal = self._diagonal[order]
         return NodeTable(self._ids, self._entries), RowSums(self._degree, self._diagonal)
 
-    def _grow(self) -> None:
+    def _grow(self, least: int = 256) -> None:
         if self._count == self._most:
             raise TooLargeError(
                 f"The matrix has more than {self._count:,} nodes, and their table does not fit. "
                 "Raise --memory: allow 250 bytes a node.",
                 by_nodes=True,
             )
-        capacity = min(max(2 * self._count, 256), self._most)
+        capacity = min(max(2 * self._count, least), self._most)
         for column in (self._ids, self._entries, self._degree, self._diagonal):
             column.resize(capacity, refcheck=False)
         self._slots = _index(self._ids[: self._count], capacity)

@@ -12,7 +12,7 @@ PUBLIC = {name: getattr(module, name) for module, name in public_names() if name
 WITHOUT_EXAMPLE = {
     *["Answer", "Chunk", "Cost", "Description", "Layout", "Rejected", "StreamspecError"],
     *["DeadLetter", "Derivation", "EpochEntries", "Matrix", "Stat", "Task"],
-    *["ReadOptions", "WriteOptions", "Storage", "StoredValues"],
+    *["ReadOptions", "WriteOptions", "Storage", "StoredValues", "OwnRows", "Shards"],
     *["Priorities", "Recovery", "RowSample", "Sparsifier", "RowSums", "prefetch", "require_extra"],
 }
 """Records that other examples show or that a plugin is handed, and names for the built-in ones."""

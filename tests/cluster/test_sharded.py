@@ -69,7 +69,7 @@ def test_a_symmetric_matrix_that_lists_both_triangles_is_scaled_by_its_diagonal(
     cluster, gatherings
 ):
     rng = np.random.default_rng(0)
-    upper = scipy.sparse.random_array((500, 500), density=0.01, rng=rng)
+    upper = scipy.sparse.random_array((500, 500), density=0.01, random_state=rng)
     matrix = (upper + upper.T + scipy.sparse.diags_array(rng.uniform(12, 900, 500))).tocsr()
     stats = ["logdet", "trace-inverse", "density"]
     assert_as_on_one_machine(matrix, cluster, stats, method="lanczos", tolerance=0.01)

@@ -45,14 +45,16 @@ def blocks(rng: np.random.Generator, *, symmetric: bool) -> Member:
     return Member(matrix, np.tile(values.ravel(), copies))
 
 
-def hubs(rng: np.random.Generator, *, normalized: bool) -> Member:
-    """Stars with heavy-tailed sizes: the spectrum of the normalised Laplacian, or the adjacency."""
+def hubs(rng: np.random.Generator, view: str) -> Member:
+    """Stars with heavy-tailed sizes, and the spectrum of the adjacency matrix or a Laplacian."""
     leaves = np.minimum(rng.zipf(rng.uniform(1.5, 2.5), 200_000), 30_000)
     leaves = leaves[: np.searchsorted(np.cumsum(leaves + 1), _size(rng)) + 1]
     count, size = len(leaves), len(leaves) + leaves.sum()
     matrix = _graph(np.repeat(np.arange(count), leaves), np.arange(count, size), size)
-    top = np.ones(count) if normalized else np.sqrt(leaves)
-    return Member(matrix, np.r_[-top, np.zeros(size - 2 * count), top] + normalized)
+    if view == "adjacency":
+        return Member(matrix, np.r_[-np.sqrt(leaves), np.zeros(size - 2 * count), np.sqrt(leaves)])
+    top = leaves + 1.0 if view == "laplacian" else np.full(count, 2.0)
+    return Member(matrix, np.r_[np.zeros(count), np.ones(size - 2 * count), top])
 
 
 def spike(rng: np.random.Generator, share: float | None = None) -> Member:
@@ -78,7 +80,8 @@ LARGE_FAMILIES = [
     _family(
         "large-rectangles", partial(blocks, symmetric=False), "raw", _DEFAULT[::2], tolerance=0.02
     ),
-    _family("large-hubs", partial(hubs, normalized=True), _NORMALIZED, _DEFAULT),
-    _family("large-hubs-adjacency", partial(hubs, normalized=False), "adjacency", _DEFAULT[:1]),
+    _family("large-hubs", partial(hubs, view=_NORMALIZED), _NORMALIZED, _DEFAULT),
+    _family("large-hubs-adjacency", partial(hubs, view="adjacency"), "adjacency", _DEFAULT[:1]),
+    _family("large-hubs-laplacian", partial(hubs, view="laplacian"), "laplacian", _DEFAULT[2:]),
     _family("large-spike", spike, "raw", _DEFAULT[:1]),
 ]

@@ -2,7 +2,8 @@
 
 The reference for eigenvalues takes each component by itself: a small one as a dense matrix, and a
 large one by ARPACK, with shift-invert for the bottom of the Laplacian. With --large it is the
-power-law graph of 10⁷ edges, whose ten largest eigenvalues are also timed against `eigsh`.
+power-law graph of 10⁷ edges, whose ten largest eigenvalues are also timed against `eigsh`,
+and whose Laplacian has hubs far beyond the bulk of its density.
 """
 
 import argparse
@@ -128,7 +129,10 @@ def large_graph(tolerances: list[float]) -> bool:
     print(f"Triangles: {counted.value:,.0f} by {counted.method}, {spent}", flush=True)
     truth, spent = timed(lambda: triangles(sparse.csr_array(graph)))
     print(f"  SciPy alone: {truth:,.0f}, {spent}")
-    return met and counted.value == truth
+    (density,), spent = timed(partial(run, edges, "density", matrix="laplacian"))
+    bound = f"{density.status} within {density.w1_bound:.2g}"
+    print(f"The Laplacian's density: {bound}, {density.passes} passes, {spent}")
+    return met and counted.value == truth and density.status == "ok"
 
 
 def main() -> None:

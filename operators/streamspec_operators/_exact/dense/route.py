@@ -14,6 +14,7 @@ from streamspec_operators._spectrum import EPSILON, NOT_SEMIDEFINITE, Floats, ma
 from streamspec_operators._statistics import DEFINITIONS, definition_of, definitions
 from streamspec_operators._statistics.definitions import Definition
 from streamspec_operators._statistics.user_function import UserFunction
+from streamspec_operators._timing import LOADING
 
 
 class DenseMatrix(Fold):
@@ -89,8 +90,11 @@ def dense_cost(task: Task) -> Cost:
     # An eigenvector takes a second reduction of the matrix.
     flops *= 1 + any(DEFINITIONS[stat.name].names_nodes for stat in task.stats)
     seconds = 7e-11 * (flops + 4 * rows * task.matrix.implicit)
-    # Random probes blur single eigenvalues, so it is worth a longer wait to have them all.
-    seconds /= 4 if any(stat.resolves_eigenvalues for stat in task.stats) else 1
+    if any(stat.resolves_eigenvalues for stat in task.stats):
+        seconds /= 4  # Random probes blur single eigenvalues, so having them all is worth a wait.
+    else:
+        # The other routes are charged for loading their kernels, which a warm process has done.
+        seconds += min(seconds, 0.6 * LOADING)
     # The matrix, LAPACK's copy, and the scaled one for a badly scaled log-det.
     return Cost(memory=3 * 8 * rows * cols, passes=1, seconds=seconds)
 

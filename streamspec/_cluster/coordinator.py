@@ -1,9 +1,11 @@
 """The coordinator of a cluster has no reader. It asks the workers to read, round after round."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from streamspec._clocks.clock import Clock
+from streamspec._cluster.epoch_end import EpochEnd
 from streamspec._cluster.shards import Shards
 from streamspec._cluster.store import DividedStore, PlacedStore
 from streamspec._cluster.worker.stores import is_divided
@@ -61,6 +63,15 @@ class ClusterCoordinator(Coordinator):
         super().handle(description)
         super().handle(EndOfInput())
 
+    def _start(self, checkpoint: Mapping[str, Any] | None) -> None:
+        if saved := checkpoint and checkpoint.get("epoch_end"):
+            self._source.ended = EpochEnd.restored(saved)
+        super()._start(checkpoint)
+
+    def _snapshot(self) -> dict[str, Any]:
+        ended = self._source.latest_end()
+        return super()._snapshot() | ({"epoch_end": ended.snapshot()} if ended else {})
+
     def _track(self, description: Description) -> TrackedGroups:
         tracked = super()._track(description)
         self._source.begin(tracked.spec, self._clock, tracked.limit)
@@ -75,7 +86,7 @@ class ClusterCoordinator(Coordinator):
         super()._rebuild(tracked)
 
     def _publish(self, tracked: TrackedGroups, epoch: Epoch) -> None:
-        self._source.epoch = epoch
+        self._source.move_to(epoch)
         super()._publish(tracked, epoch)
 
     def _catch_up(self, outages: OutageDetector) -> Description:

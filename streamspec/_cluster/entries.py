@@ -1,5 +1,6 @@
 """An epoch's entries in order, merged from the shards a block at a time."""
 
+import uuid
 from collections.abc import Iterator
 from functools import partial
 
@@ -14,13 +15,13 @@ from streamspec.contracts import Batch
 def sorted_entries(prepared: Prepared, group: str | None, epoch: Epoch) -> Iterator[Batch]:
     """After a loss they are read from the start, and those already given are skipped."""
     merged: Iterator[Batch] = iter(())
-    generation, given, read = -1, 0, 0
+    generation, given, read, token = -1, 0, 0, uuid.uuid4().hex
 
     def following(run: Run) -> Batch | None:
         nonlocal merged, generation, read
         if generation != prepared.generation:
-            run(partial(scans.open_entries, group=group, epoch=epoch))
-            merged = _merged([_blocks(run, number) for number in prepared.holders])
+            run(partial(scans.open_entries, group=group, epoch=epoch, token=token))
+            merged = _merged([_blocks(run, number, token) for number in prepared.holders])
             generation, read = prepared.generation, 0
         return next(merged, None)
 
@@ -30,8 +31,9 @@ def sorted_entries(prepared: Prepared, group: str | None, epoch: Epoch) -> Itera
         given = max(given, read := read + len(batch))
 
 
-def _blocks(run: Run, number: int) -> Iterator[Batch]:
-    while (batch := next(run(scans.next_entries, only=[number]))) is not None:
+def _blocks(run: Run, number: int, token: str) -> Iterator[Batch]:
+    step = partial(scans.next_entries, token=token)
+    while (batch := next(run(step, only=[number]))) is not None:
         yield batch
 
 

@@ -37,6 +37,9 @@ class Prepared:
         self.generation = 0
         """It rises with each loss, after which only the effects of the `steps` are left."""
 
+    def without_steps(self) -> "Prepared":
+        return Prepared(self._shards, self._key)
+
     def attempt(self, work: Callable[[Run], T]) -> T:
         """The work is repeated after a loss."""
         return self._shards.with_recovery(lambda group: work(self._caught_up(group)))

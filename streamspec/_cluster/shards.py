@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 from streamspec._clocks.clock import Clock
 from streamspec._cluster.calls import WorkerLostError
+from streamspec._cluster.epoch_end import EpochEnd
 from streamspec._cluster.source_files import absolute, file_signature, signatures_on
-from streamspec._cluster.worker import reading
+from streamspec._cluster.worker import reading, scans
 from streamspec._cluster.worker.reading import ReadReport
 from streamspec._cluster.worker.shard import Shard, SourceSpec
 from streamspec._cluster.worker_group import SchedulerConnection, WorkerGroup
@@ -40,8 +41,11 @@ class Shards:
         )
         self.options = options
         self.names = NameTable(options.budget.names, files, bipartite=options.bipartite)
-        self.epoch: Epoch | None = None
+        self._epoch: Epoch | None = None
         """The one that is being estimated, until the workers read more."""
+        self.ended: EpochEnd | None = None
+        """The epoch before, if the stores depend on it."""
+        self._filled_in_epoch = False
         self._group: WorkerGroup | None = None
         self._survivors: WorkerGroup | None = None
         """A group that lost a worker, while its other shards hold what the clock has read."""
@@ -72,6 +76,24 @@ class Shards:
         """Do that now. Returns how many updates each group got."""
         return self.with_recovery(lambda group: self._stored)
 
+    def move_to(self, epoch: Epoch | None) -> None:
+        """The epoch that was being estimated is over."""
+        ended, filled = self.latest_end(), self._filled_in_epoch
+        self.ended, self._epoch, self._filled_in_epoch = ended, epoch, False
+        if ended and filled and self.options.group_by is not None:
+            # The groups that had their turn before the loss have not been pinned since.
+            self.with_recovery(lambda group: group.run(partial(scans.end_epoch, ended=ended)))
+
+    def latest_end(self) -> EpochEnd | None:
+        """Of the epoch that is being estimated, or else of the one before."""
+        if not (self._epoch and self._job and self.options.half_life):
+            return self.ended
+        spec, window = self._job[0], self.options.schedule.window
+        # A window tells its epochs apart by their panes, and the other two keep no traffic.
+        return (
+            None if window or spec.view.of_rows or spec.rule.ordered else EpochEnd.of(self._epoch)
+        )
+
     def lag(self, position: Mapping[int, int]) -> int | None:
         return self._lag
 
@@ -90,7 +112,8 @@ class Shards:
 
     def read_more(self, clock: Clock) -> list[ReadReport]:
         """Let the workers read from the clock's position, and join their forks of the clock."""
-        self.epoch, limit = None, self._job and self._job[2]
+        self.move_to(None)
+        limit = self._job and self._job[2]
         if limit and not self._groups_held <= (kept := set(limit.admitted)):
             self.with_recovery(lambda group: group.run(lambda shard: shard.stores.keep_only(kept)))
         pieces = self._read_pieces(clock, limit)
@@ -172,16 +195,28 @@ class Shards:
             group.run(partial(Shard.begin, spec=spec), only=empty)
             same_file = len(signatures_on(group, self._source_spec.location)) == 1
             self._readers = len(group) if same_file else 1
-            clock = clock.for_reading_again(self.epoch)
+            clock = clock.for_reading_again(self._epoch)
             again = partial(
                 reading.read_again, clock=clock, limit=limit, readers=self._readers, only=empty
             )
             try:
-                self._stored = sum(group.run(again), Counter())
+                self._stored = self._read_again(group, again, spec)
             except StreamspecError as error:
                 raise StreamspecError(f"The spool cannot be built again. {error}") from error
-            self._empty = set()
+            self._empty, self._filled_in_epoch = set(), self._epoch is not None
         return group
+
+    def _read_again(
+        self, group: WorkerGroup, again: Callable[..., Counter[str]], spec: MatrixSpec
+    ) -> Counter[str]:
+        """Updates that do not wait in a backlog take two readings, either side of `ended`."""
+        ended, staged = self.ended, self.options.schedule.staged
+        if ended is None or (not staged and spec.rule.weights == "last"):
+            return sum(group.run(again), Counter())
+        stored = list(group.run(partial(again, part=None if staged else ended.before)))
+        group.run(partial(scans.end_epoch, ended=ended), only=sorted(self._empty))
+        stored += () if staged else group.run(partial(again, part=ended.after))
+        return sum(stored, Counter())
 
     def _read_pieces(self, clock: Clock, limit: GroupLimit | None) -> list[ReadReport]:
         """Read a file in parallel pieces, if order and offsets do not matter. Else return []."""

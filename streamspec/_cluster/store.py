@@ -30,6 +30,8 @@ class _RemoteStore(Store):
         self._prepared, self._spec, self._options = prepared, spec, shards.options
         self._group: str | None = None
         self._pinning_steps = 0
+        self._unpinned = prepared.without_steps()
+        """For questions between epochs, when a past pin must not be repeated on newer updates."""
         self.files = files
 
     def add(self, arrival: Arrival) -> Admitted:
@@ -62,7 +64,7 @@ class _RemoteStore(Store):
 
     def _ask(self, method: str, *arguments: Any) -> Any:
         step = partial(scans.ask, group=self._group, method=method, arguments=arguments)
-        return self._prepared.run(step)[0]
+        return self._unpinned.run(step)[0]
 
 
 class DividedStore(_RemoteStore):

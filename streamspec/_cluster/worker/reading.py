@@ -1,7 +1,7 @@
 """A worker reads its part of the source through a fork of the clock, and reports the events."""
 
 from collections import Counter
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -75,12 +75,18 @@ def read_piece(
 
 
 def read_again(
-    shard: Shard, clock: Clock, limit: GroupLimit | None, readers: int, only: Container[int]
+    shard: Shard,
+    clock: Clock,
+    limit: GroupLimit | None,
+    readers: int,
+    only: Container[int],
+    part: Callable[[Iterable[Arrival]], Iterable[Arrival]] | None = None,
 ) -> Counter[str]:
-    """Fill the shards of `only` these workers with all that the clock has read."""
+    """Fill the shards of `only` these workers with all that the clock has read, or a `part`."""
     own = {number for number in clock.position if number % readers == shard.number}
     report, upserts = ReadReport(clock, limit), shard.stores.spec.rule.weights == "last"
-    for arrival in clock.read_again(shard.source, own, compacted=upserts) if own else ():
+    arrivals = clock.read_again(shard.source, own, compacted=upserts) if own else iter(())
+    for arrival in part(arrivals) if part else arrivals:
         _store(shard, arrival, report, only)
     return report.stored
 

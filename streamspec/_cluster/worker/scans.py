@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamspec._cluster.epoch_end import EpochEnd
 from streamspec._cluster.pickled_folds import PickledFolds, RemoteError
 from streamspec._cluster.worker.own_nodes import ShardCensus, census_of, find_sides, in_turns
 from streamspec._cluster.worker.own_rows import ShardRows
@@ -31,8 +32,13 @@ _ENTRIES_AT_ONCE = 1 << 16
 
 
 def pin(shard: Shard, group: str | None, epoch: Epoch, token: str) -> None:
-    shard.work = Workspace()
+    shard.work, shard.entries = Workspace(), {}
     shard.stores.pin(group, epoch, token)
+
+
+def end_epoch(shard: Shard, ended: EpochEnd) -> None:
+    shard.work, shard.entries = Workspace(), {}
+    shard.stores.end_epoch(ended.as_epoch())
 
 
 def ask(shard: Shard, group: str | None, method: str, arguments: tuple[Any, ...]) -> Any:
@@ -40,7 +46,7 @@ def ask(shard: Shard, group: str | None, method: str, arguments: tuple[Any, ...]
 
 
 def release(shard: Shard, group: str | None) -> None:
-    shard.work = Workspace()
+    shard.work, shard.entries = Workspace(), {}
     shard.stores.release(group)
 
 
@@ -58,18 +64,18 @@ def node_ids(shard: Shard, group: str | None) -> NDArray[np.uint64]:
     return np.unique(np.concatenate(blocks))
 
 
-def open_entries(shard: Shard, group: str | None, epoch: Epoch) -> None:
+def open_entries(shard: Shard, group: str | None, epoch: Epoch, token: str) -> None:
     entries = shard.stores[group].entries(epoch)
     assert entries is not None
-    shard.work.entries = (
+    shard.entries[token] = (
         batch[at : at + _ENTRIES_AT_ONCE]
         for batch in entries.batches()
         for at in range(0, len(batch), _ENTRIES_AT_ONCE)
     )
 
 
-def next_entries(shard: Shard) -> Batch | None:
-    return next(shard.work.entries, None)
+def next_entries(shard: Shard, token: str) -> Batch | None:
+    return next(shard.entries[token], None)
 
 
 def open_whole_scan(shard: Shard, group: str | None, kind: str) -> tuple[Matrix, int, bool]:

@@ -69,7 +69,6 @@ class Workspace:
     sides: list[Side] | None = None
     objects: dict[int, Any] = field(default_factory=dict)
     """Those of an operator's handles."""
-    entries: Iterator[Batch] = field(default_factory=lambda: iter(()))
 
 
 class Shard:
@@ -84,6 +83,8 @@ class Shard:
         self.peers = Peers(number, actors, worker)
         self.exchange = Exchange(self.peers, self.options.budget.sorting)
         self.work = Workspace()
+        self.entries: dict[str, Iterator[Batch]] = {}
+        """Each reading of the cut's entries, by its token. It outlasts a new scan."""
         self.names = NameTable(self.options.budget.names, Files())
         """The names that this worker has read, until the coordinator has fetched them."""
         self._fetched: Iterator[Part] | None = None

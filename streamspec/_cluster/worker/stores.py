@@ -93,6 +93,13 @@ class Stores:
             deque(self[group].pin(epoch), 0)
             self._pins[group] = token
 
+    def end_epoch(self, epoch: Epoch) -> None:
+        """Leave all stores as the estimates of this epoch would."""
+        self._flush()
+        for group, store in self._stores.items():
+            deque(store.pin(epoch), 0)
+            self.release(group)
+
     def release(self, group: str | None) -> None:
         self[group].release()
         self._pins.pop(group, None)

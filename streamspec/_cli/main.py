@@ -28,6 +28,8 @@ def main() -> None:
     logging.getLogger("streamspec").setLevel(logging.INFO)
     exit_on_sigterm(128 + signal.SIGTERM)
     compile_on_first_call()
+    # An idle thread of OpenBLAS spins for 2²⁶ cycles by default, on a core that the job needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # Collecting garbage at exit would take a tenth of a short run.
     try:

@@ -41,6 +41,8 @@ class SchedulerConnection:
 
     def __init__(self, address: str, check: Callable[[], None]) -> None:
         self._address, self._check = address, check
+        self.logged: deque[tuple[int, str]] = deque(maxlen=100)
+        """Each shard opens the source and gives the same warnings, so repeats are dropped."""
         try:
             self.client = _Client(
                 address, timeout=_CONNECT_SECONDS, set_as_default=False, direct_to_workers=True
@@ -111,8 +113,6 @@ class WorkerGroup:
         self.actors = [ActorAddress(at, f"shard-{name}-{n}") for n, at in enumerate(workers)]
         self.broken = False
         """Whether a step has failed that the shards run together. Others may still wait in it."""
-        self._logged: deque[tuple[int, str]] = deque(maxlen=100)
-        """Each worker opens the source and gives the same warnings, so repeats are dropped."""
         self._steps_sent: Counter[int] = Counter()
         given = Opaque((self.actors, source_spec))
         # Never on another worker: a shard that Dask made again would be empty.
@@ -149,9 +149,9 @@ class WorkerGroup:
             replies = self._results(calls, ALL_COMPLETED if independent else FIRST_EXCEPTION)
         self.broken = was_broken
         for warning in (warning for _, warnings in replies for warning in warnings):
-            if warning not in self._logged:
+            if warning not in self._scheduler.logged:
                 log.log(warning[0], "%s", warning[1])
-                self._logged.append(warning)
+                self._scheduler.logged.append(warning)
         return map(self._fetch, numbers) if bulky else (result for result, _ in replies)
 
     def raise_if_lost(self) -> None:

@@ -8,6 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ALL_COMPLETED, FIRST_EXCEPTION, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
+from itertools import count
 from typing import Any, TypeVar
 
 import distributed
@@ -21,6 +22,7 @@ log = logging.getLogger("streamspec")
 _WORKER_WAIT_SECONDS = 60
 _REPLACEMENT_WAIT_SECONDS = 15  # Dask starts a worker that has died again within a few.
 _POLL_SECONDS = 0.2
+_POLLS_FOR_THE_SCHEDULER = 5  # A dead worker breaks its connection, so this is for frozen ones.
 _CONNECT_SECONDS = 10
 
 
@@ -89,9 +91,9 @@ class SchedulerConnection:
         with suppress(OSError):
             self.client.close()
 
-    def _wait_for(self, count: int, seconds: float) -> dict[str, int]:
+    def _wait_for(self, number: int, seconds: float) -> dict[str, int]:
         deadline = time.monotonic() + seconds
-        while len(workers := self.workers()) < count and time.monotonic() < deadline:
+        while len(workers := self.workers()) < number and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
         return workers
 
@@ -175,12 +177,15 @@ class WorkerGroup:
 
     def _results(self, calls: list[Future[Any]], until: str) -> list[Any]:
         try:
-            while True:
+            for poll in count(1):
                 done, waiting = wait(calls, _POLL_SECONDS, until)
                 failed = [call for call in calls if call in done and call.exception()]
                 if not waiting or (failed and until == FIRST_EXCEPTION):
                     return [call.result() for call in failed or calls]
-                self.raise_if_lost()
+                self._scheduler.check()
+                if poll % _POLLS_FOR_THE_SCHEDULER == 0:
+                    self.raise_if_lost()
+            raise AssertionError
         finally:
             for call in calls:
                 call.cancel()

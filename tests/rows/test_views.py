@@ -135,8 +135,9 @@ def test_change_alerts_when_the_features_collapse():
     rows = features(8000, 16)
     rows[6000:, 4:] = rows[6000:, :1]
     options = {"matrix": "covariance", "window": 200, "until_end": True}
-    alerts = [each.epoch for each in streamspec.run(rows, "change", **options) if each.alert]
-    assert alerts[0] == 30
+    first = next(each for each in streamspec.run(rows, "change", **options) if each.alert)
+    assert first.epoch == 30
+    assert "the rows are spread" in first.cause
 
 
 def test_empty_rows_count_and_deletions_take_entries_back():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from streamspec.contracts import View
 from streamspec_operators._statistics.change.findings import Check, Finding
 from streamspec_operators._statistics.change.surprises import Floats, Surprises
 
@@ -23,7 +24,7 @@ _LINKS = {
 }
 
 
-def explain(findings: Sequence[Finding], names: Names) -> tuple[str, Nodes | None]:
+def explain(findings: Sequence[Finding], names: Names, view: View) -> tuple[str, Nodes | None]:
     """The findings that know their nodes come first, since they say the most."""
     ranked = sorted(findings, key=lambda each: -each.score)
     fired = [each for each in ranked if each.score > 1]
@@ -38,7 +39,7 @@ def explain(findings: Sequence[Finding], names: Names) -> tuple[str, Nodes | Non
     if wide and (surprises := wide[0].surprises):
         return _widely(wide[0]) if len(wide) == 1 else _rewired(wide), _by_sums(surprises)
     # A step in the total also moves the spectrum, and is the plainer of the two to tell.
-    overall = _overall(min(fired, key=lambda each: each.check.is_spectral))
+    overall = _overall(min(fired, key=lambda each: each.check.is_spectral), view)
     for each in ranked:
         if each.focus and each.surprises and each.score > _HINT:
             return overall, _first(each.surprises, each.focus.shares)
@@ -132,7 +133,9 @@ def _excess(finding: Finding) -> int:
     return max(round(finding.surprises.count * (1 - finding.usual / finding.now)), 1)
 
 
-def _overall(finding: Finding) -> str:
+def _overall(finding: Finding, view: View) -> str:
+    if finding.check == Check.SHAPE and view.of_rows:
+        return "The spectrum changed its shape, so the rows are spread in another way."
     if finding.check == Check.SHAPE:
         return "The spectrum changed its shape, as it does when communities split or merge."
     moved = "rose" if finding.now > finding.usual else "fell"

@@ -198,7 +198,7 @@ def _answer(findings: list[Finding], given: Derivation, notes: list[str]) -> Ans
             ["the density is unconverged", *notes],
         )
     if answer.alert:
-        cause, nodes = explain(findings, given.names)
+        cause, nodes = explain(findings, given.names, View(given.estimates["density"].matrix))
         answer = replace(answer, cause=cause, nodes=nodes)
     return replace(answer, reason="; ".join(notes) or None)
 

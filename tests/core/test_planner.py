@@ -139,8 +139,8 @@ def test_lanczos_is_predicted_to_beat_the_methods_that_save_memory(stat, toleran
         ("density", 140_000, {}, "lanczos"),
         ("density", 1_000_000, {}, "lanczos"),
         ("density", 1_000_000, {"view": "adjacency"}, "lanczos"),
-        ("density", 1_000_000, {"max_passes": 70}, "moment-matching"),
-        ("density", 1_000_000, {"tolerance": 0.002}, "moment-matching"),
+        ("density", 1_000_000, {"max_passes": 50}, "moment-matching"),
+        ("density", 1_000_000, {"tolerance": 0.001}, "moment-matching"),
     ],
 )
 def test_the_predicted_times_rank_the_methods(stat, size, options, method):

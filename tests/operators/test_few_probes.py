@@ -101,7 +101,7 @@ def test_the_range_of_a_small_power_reaches_down_to_its_cusp():
     [
         (large.grid, NORMALIZED, None),
         (large.hypercubes, NORMALIZED, None),
-        (lambda rng: large.hubs(rng, normalized=True), NORMALIZED, None),
+        (lambda rng: large.hubs(rng, view=NORMALIZED), NORMALIZED, None),
         (lambda rng: large.blocks(rng, symmetric=False), "raw", ["density"]),
     ],
 )

@@ -246,6 +246,8 @@ def test_a_thousand_groups_open_on_an_overview_with_the_most_alarming_first(page
         page.get_by_role("searchbox").press("Enter")
         expect(page.locator("#group-name")).to_have_text("Group tenant 70")
         assert named_in_url(page) == {"job": "calls", "group": "tenant 70", "epoch": "1"}
+        # The first request brings nothing, so it is the next poll that draws the overview.
+        page.route("**/content?*", lambda route: route.fulfill(body="null"), times=1)
         page.go_back()
         expect(names.first).to_be_focused()
         page.locator("#incidents button").first.click()

@@ -4,6 +4,8 @@
 const saved = byId("saved") && JSON.parse(byId("saved").textContent);
 let state = saved, stateTime = Date.now(), unreachable = false;
 let loaded = null, shownEpoch = null, requests = 0;
+// The view that the reader has left, until the next is drawn. The poll may be what draws it.
+let leaving = null;
 
 // The job and the run that the address asks for, and their content once it has come.
 function subject() {
@@ -142,6 +144,17 @@ function showContent() {
     address.show({ job: job.name, run: job.runs.length > 1 ? run.name : null, group, epoch: shownEpoch, zoom });
   } else if (wanted.job !== null) address.show(wanted);
   showStatus();
+  if (content && leaving) {
+    moveFocus(leaving.group, group);
+    leaving = null;
+  }
+}
+
+// The control that led here is hidden now, so the focus moves on to what took its place.
+function moveFocus(left, group) {
+  if (group === left || byId("jobs").contains(document.activeElement)) return;
+  const origin = [...byId("groups").querySelectorAll("button")].find((each) => each.dataset.key === JSON.stringify(left));
+  (group === null ? origin : byId("group-name"))?.focus();
 }
 
 // Undefined if the dashboard does not answer.
@@ -184,15 +197,9 @@ async function follow() {
 }
 
 addEventListener("addresschange", async () => {
-  const left = byId("trail").hidden ? null : loaded.content.group;
+  leaving ??= { group: byId("trail").hidden ? null : loaded.content.group };
   if (!subject().content) await load();
   showContent();
-  // The control that led here is hidden now, so the focus moves on to what took its place.
-  const { content, group } = subject();
-  if (content && group !== left && !byId("jobs").contains(document.activeElement)) {
-    const origin = [...byId("groups").querySelectorAll("button")].find((each) => each.dataset.key === JSON.stringify(left));
-    (group === null ? origin : byId("group-name"))?.focus();
-  }
 });
 byId("all-groups").onclick = () => address.go({ group: null, epoch: null, zoom: null });
 byId("runs").onchange = ({ target }) => {

@@ -25,7 +25,6 @@ from streamspec._spool.scratch import Files
 from streamspec.contracts import Names
 
 T = TypeVar("T")
-R = TypeVar("R")
 log = logging.getLogger("streamspec")
 MAX_LOSSES_IN_A_ROW = 5
 

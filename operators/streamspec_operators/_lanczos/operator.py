@@ -83,7 +83,7 @@ class Lanczos(Operator):
             answers |= yield from count_components(_placed(counts))
             budget.spend(1, 0.0)
         with budget.even_share(2 if sums.stats else 1):
-            ends = replace(task, matrix=_placed(replace(task, stats=tuple(extremes))).matrix)
+            ends = _placed(replace(task, stats=tuple(extremes)))
             answers |= yield from on_shards(solve_ends(extremes, ends, budget), ends.matrix)
         hard = tuple(stat for stat in sums.stats if may_precondition(definition_of(stat), task))
         if plain := tuple(stat for stat in sums.stats if stat not in hard):

@@ -1,5 +1,7 @@
 """The errors that users see. Each message gives the cause and the cure."""
 
+import difflib
+from collections.abc import Collection
 from importlib.util import find_spec
 
 
@@ -39,6 +41,15 @@ class DamagedError(Exception):
     """A stored file is not as the checkpoint has it."""
 
 
+def unknown_statistic(name: str, known: Collection[str]) -> InputError:
+    choices = f"Choose from {', '.join(sorted(known))}."
+    if "," in name:
+        choices = f"Give each statistic by itself, as in --stat A --stat B. {choices}"
+    elif near := difflib.get_close_matches(name, known, 1):
+        choices = f"Did you mean {near[0]!r}? {choices}"
+    return InputError(f"There is no statistic {name!r}. {choices}")
+
+
 def require_extra(module: str, extra: str, purpose: str) -> None:
     """Raise InputError with the command that installs one of streamspec's extras, if it is missing.
 
@@ -47,5 +58,5 @@ def require_extra(module: str, extra: str, purpose: str) -> None:
     if find_spec(module) is None:
         # The name streamspec on PyPI is not ours, so the advice must not lead there.
         raise InputError(
-            f"{purpose} needs {module}. In your clone of streamspec, run: pip install '.[{extra}]'"
+            f"{purpose} needs {module}. In a clone of streamspec, run: pip install '.[{extra}]'"
         )

@@ -7,6 +7,7 @@ import subprocess
 from importlib import metadata
 from pathlib import Path
 
+import numpy as np
 import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
@@ -14,6 +15,8 @@ from typer.testing import CliRunner
 import streamspec
 from streamspec import _plugins
 from streamspec._cli.commands import app
+from streamspec.contracts import Batch, Description, Names, node_ids
+from streamspec_connectors._decode.records.packed import encode_packed
 from tests.command import STREAMSPEC
 
 COMMANDS = get_command(app).commands
@@ -108,3 +111,26 @@ def test_inspect_reads_as_a_job_with_a_half_life_would(two_sites):
     shown = output_of("inspect", two_sites, "--half-life", "1h")
     assert "weights sum" in shown
     assert shown.endswith("--half-life 1h --every 1m --until-end\n")
+
+
+@pytest.mark.parametrize("sides", [(), ("--bipartite",)])
+def test_inspect_shows_the_names_in_a_packed_batch(sides, tmp_path):
+    names = Names()
+    src, dst = node_ids(["ann", "bob"], names), node_ids(["bob", 7], names)
+    packed = encode_packed(Batch(src, dst, np.ones(2), names=names), Description())
+    (path := tmp_path / "calls.msgpack").write_bytes(packed)
+    assert re.search(r"\nann +bob +1\nbob +7 +1\n", output_of("inspect", str(path), *sides))
+
+
+@pytest.mark.parametrize(
+    ("source", "keywords", "advice"),
+    [
+        ([(1, 2)], {"stats": "stable_rank"}, "There is no .* Did you mean 'stable-rank'"),
+        ([(1, 2)], {"stats": "density,components"}, "Give each statistic by itself"),
+        ([(1, 2)], {"window": "1d"}, r"an option of run\(\)"),
+        ([np.ones((9, 5))], {}, 'pass matrix="covariance"'),
+    ],
+)
+def test_a_likely_slip_gets_its_cure(source, keywords, advice):
+    with pytest.raises((streamspec.InputError, TypeError), match=advice):
+        streamspec.estimate(source, **keywords)

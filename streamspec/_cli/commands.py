@@ -21,7 +21,7 @@ from streamspec._options import Options, Scope
 from streamspec._options.declaration import OUTPUT
 
 app = typer.Typer(
-    help="Rolling Schatten norms, log-determinants and spectral densities of streamed matrices.",
+    help="Follow the spectrum of a streamed graph or matrix, and alert when it changes.",
     cls=Group,
     epilog=example("demo"),
     no_args_is_help=True,
@@ -58,7 +58,7 @@ def estimate(
     plot: monitoring.Plot = None,
     config: p.Config = None,
 ) -> None:
-    """Estimate the statistics of all that SOURCE holds now."""
+    """Estimate the statistics of all that SOURCE holds now. For windows, use `run`."""
     if plot and isinstance(options.stats, list) and options.stats:
         options = replace(options, stats=[*options.stats, "density"])
     with monitoring.plotting(plot, source) as draw:
@@ -80,7 +80,7 @@ def run(
     json: p.Json = False,
     config: p.Config = None,
 ) -> None:
-    """Follow SOURCE and publish rolling estimates."""
+    """Follow SOURCE and publish rolling estimates, until Ctrl-C or --until-end."""
     if not options.until_end:  # SIGTERM is the normal end of a following job.
         exit_on_sigterm(0)
     sinks = [(location, to_format) for location in to or ()]

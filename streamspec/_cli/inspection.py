@@ -49,7 +49,7 @@ def inspection(locations: Sequence[str], options: Options) -> Iterator[str]:
     sample, failure = _Sample(), None
     location = location_of(locations)
     with closing(
-        open_source(location, options, trace=sample.trace, memory=_READING_MEMORY)
+        open_source(location, options, trace=sample.trace, names=True, memory=_READING_MEMORY)
     ) as source:
         deadline, count = time.monotonic() + _SAMPLED_SECONDS, 0
         try:
@@ -127,6 +127,12 @@ def _fields(sample: _Sample, options: Options) -> Iterator[str]:
 def _first_updates(batch: Batch, names: Mapping[int, str], options: Options) -> Iterator[str]:
     if batch.vectors is not None:
         return _first_rows(batch.vectors, batch.time, options)
+
+    if batch.names is not None:  # A packed batch brings its names, and has no fields to trace.
+        ids, texts = batch.names.distinct()
+        shown = np.flatnonzero(np.isin(ids, np.append(batch.src, batch.dst))).tolist()
+        own = {int(ids[at]) & _ID_BITS: texts[at].as_py().decode(errors="replace") for at in shown}
+        names = {**own, **names}
 
     def name(node: int) -> str:
         return _inert(names.get(node & _ID_BITS, str(node & _ID_BITS)))

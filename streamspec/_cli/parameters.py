@@ -9,7 +9,7 @@ import typer
 
 from streamspec._cli.config import load_config
 from streamspec._entry_points import installed
-from streamspec._errors import InputError
+from streamspec._errors import unknown_statistic
 from streamspec._options import Options, Scope, declared
 from streamspec._options.declaration import OUTPUT
 
@@ -115,6 +115,4 @@ def _refuse_unknown_statistics(stats: Iterable[str]) -> None:
         if name not in (known := installed("statistics").names) and all(
             each.module.startswith("streamspec_operators.") for each in installed("operators")
         ):
-            raise InputError(
-                f"There is no statistic {name!r}. Choose from {', '.join(sorted(known))}."
-            )
+            raise unknown_statistic(name, known)

@@ -19,6 +19,8 @@ def options_of(scope: Scope, caller: str, keywords: Mapping[str, Any], **fixed: 
     for name in keywords.keys() - known:
         near = difflib.get_close_matches(name, known, 1)
         hint = f". Did you mean {near[0]!r}?" if near else ""
+        if any(name == each.name for each, _ in declared(Scope.RUN)):
+            hint = ". It is an option of run()."
         raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}{hint}")
     return Options(**keywords, **fixed)
 

@@ -33,7 +33,8 @@ class GivenOptions:
             Scope.JOBS | Scope.TRACKER,
             WHAT,
             "STAT",
-            "schatten:P, logdet[:SHIFT], density, or another that `plugins` lists. Repeats. "
+            "change (for alerts), schatten:P, logdet[:SHIFT], density, or another that "
+            "`streamspec plugins` lists. Give it once for each. "
             "Default: schatten:4, density, and logdet:1 of a Laplacian or logdet of a raw matrix.",
             list[str],
             flag="--stat",

@@ -10,7 +10,7 @@ from itertools import chain, count
 from typing import Any
 
 from streamspec import _plugins
-from streamspec._errors import InputError
+from streamspec._errors import InputError, unknown_statistic
 from streamspec._options import Method, Written
 from streamspec.contracts import DerivedStatistic, Operator, SpectralSum, Stat, Statistic
 
@@ -99,9 +99,12 @@ def parse_request(written: Written | Iterable[Written], methods: MethodChoice) -
             estimated.append(stat)
     for stat in estimated:
         if stat.name not in offered:
+            names = _available(offered) - {ANY_FUNCTION}
+            if methods.text == "auto" and stat.name not in _plugins.statistics():
+                raise unknown_statistic(stat.name, names)
             raise InputError(
                 f"--method {methods.text} offers no statistic {stat.name!r}. "
-                f"Choose from {', '.join(sorted(_available(offered)))}."
+                f"Choose from {', '.join(sorted(names))}."
             )
     return Request(as_needed(published, derived), as_needed(estimated, derived), derived)
 

@@ -59,7 +59,10 @@ class TupleSource(BatchSource):
         roles = self._roles
         fewest = max(*roles.keys["src"], *roles.keys["dst"]) + 1
         if len(wrong := np.flatnonzero((lengths < fewest) | (lengths > self._most_items))):
-            raise _bad_row(first + wrong[0], rows[wrong[0]], self._expected(fewest))
+            row, expected = rows[wrong[0]], self._expected(fewest)
+            if isinstance(row, np.ndarray):
+                expected += '. For vectors or batches of them, pass matrix="covariance" or "gram"'
+            raise _bad_row(first + wrong[0], row, expected)
         if lengths.max() < self._most_items:  # No row has the last roles, so they need no columns.
             kept = tuple(each for each in roles.fields if each[1][0] < lengths.max())
             roles = replace(roles, fields=kept)

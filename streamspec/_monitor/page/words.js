@@ -84,9 +84,10 @@ const words = {
     if (state === "unwatched") return ["", "Changes are not watched.", "Run the job with --stat change for alerts."];
     if (state === "learning") return ["", "No verdict yet.", "It takes a few epochs to learn what is usual."];
     const when = incident && words.moment(incident.start, timed);
+    const epochs = quiet === 1 ? "epoch" : words.plural(quiet, "epoch");
     const unknown = unjudged === 1 ? "The latest epoch could not be judged." : `The latest ${words.count(unjudged)} epochs could not be judged.`;
     if (state === "unjudged") {
-      const before = incident ? ` The last incident began ${timed ? "at" : "in"} ${when}.` : quiet ? ` No alert in the ${words.plural(quiet, "epoch")} before.` : "";
+      const before = incident ? ` The last incident began ${timed ? "at" : "in"} ${when}.` : quiet ? ` No alert in the ${epochs} before.` : "";
       return ["warn", "No verdict.", unknown + before];
     }
     if (!incident) return ["good", "No change beyond noise.", `No alert in ${words.plural(quiet, "epoch")}.`];
@@ -95,7 +96,7 @@ const words = {
       incident.score !== null && `It scored ${incident.alerts > 1 ? "up to " : ""}${words.rounded(incident.score, 3)} times the limit`
         + `${incident.alerts > 1 ? `, and alerted in ${words.count(incident.alerts)} epochs` : ""}.`,
       state === "alert" && "The latest epoch raised an alert.",
-      quiet && `No alert in the ${words.plural(quiet, "epoch")} since.`,
+      quiet && `No alert in the ${epochs} since.`,
       unjudged && unknown,
     ].filter(Boolean).join(" ");
     if (state === "quiet") return ["good", `No change since ${words.moment(incident.last, timed)}.`, `Then: ${detail}`];

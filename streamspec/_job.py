@@ -31,7 +31,7 @@ from streamspec._runtime.state_options import check_fixed_options, resumed_optio
 from streamspec._solver.planner import Explain
 from streamspec._solver.statistics import choose_methods, parse_request
 from streamspec._spool.scratch import Files
-from streamspec._store.store import Report
+from streamspec._store.store import Report, no_report
 from streamspec.contracts import Sink, WriteOptions
 
 Sinks = Sequence[tuple[Destination, str | None]]
@@ -43,7 +43,7 @@ def run_job(
     location: object,
     options: Options,
     sinks: Sinks,
-    progress: Report = lambda activity: None,
+    progress: Report = no_report,
     explain: Explain | None = None,
 ) -> Generator[Estimate, None, None]:
     before = None if options.recompute is None else published(options.recompute, options)

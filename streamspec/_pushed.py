@@ -27,7 +27,7 @@ from streamspec._spool.name_table import NameTable
 from streamspec._spool.scratch import Files, Scratch
 from streamspec._spool.spool import Backlog
 from streamspec._store.spooled import SpooledStore
-from streamspec._store.store import Store
+from streamspec._store.store import Store, no_report
 from streamspec.contracts import Batch, Chunk, Description, Source
 
 log = logging.getLogger("streamspec")
@@ -101,7 +101,7 @@ class PushedMatrix:
 
     def _track_one(self, spec: MatrixSpec, files: Files, group: str | None) -> TrackedMatrix:
         kind = row_store if spec.view.of_rows else SpooledStore
-        store = self._store = kind(spec, self._options, files, _unreported)
+        store = self._store = kind(spec, self._options, files, no_report)
         return TrackedMatrix(store, spec, self._options, self._job, spell=self._names.spell)
 
     def _read_all(self, source: Source) -> "_Pending":
@@ -173,7 +173,7 @@ class _Pending:
             self._bounds.append(self._pickled.length)
         elif self._first.vectors is not None:
             spec = resolve_spec(self._options, source.describe())
-            self.rows = self.rows or DenseRowStore(spec, self._options, Files(), _unreported)
+            self.rows = self.rows or DenseRowStore(spec, self._options, Files(), no_report)
             self.rows.add(Arrival(Chunk(batch, self.count, self.count + len(batch))))
         else:
             self._rest = self._rest or Backlog(self._options.budget.reading, Files())
@@ -187,10 +187,6 @@ class _Pending:
         if self._pickled:
             for start, end in pairwise(self._bounds):
                 yield pickle.loads(self._pickled.read(start, end - start).data)
-
-
-def _unreported(activity: str) -> None:
-    """A tracker shows no progress."""
 
 
 def _check_same_rows(old: Description, new: Description) -> None:

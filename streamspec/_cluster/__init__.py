@@ -2,7 +2,6 @@
 
 coordinator    asks the workers to read, round after round
 shards         fills a shard on each worker from the source, and again after a loss
-epoch_end      where the last epoch ended, for shards with decaying weights that are filled again
 worker_group   runs a step on the shards, through Dask, and `calls` makes each call
 prepared       repeats on new shards the steps that led to a scan
 store          a matrix that is divided among all workers, and `sharded_view` its rows there

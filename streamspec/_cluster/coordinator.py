@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from streamspec._clocks.clock import Clock
-from streamspec._cluster.epoch_end import EpochEnd
 from streamspec._cluster.shards import Shards
 from streamspec._cluster.store import DividedStore, PlacedStore
 from streamspec._cluster.worker.stores import is_divided
@@ -13,6 +12,7 @@ from streamspec._groups.tracked_groups import TrackedGroups
 from streamspec._log.events import Arrival, Epoch
 from streamspec._matrix.spec import MatrixSpec
 from streamspec._runtime.coordinator import Coordinator, Start
+from streamspec._runtime.epoch_end import EpochEnd
 from streamspec._runtime.inputs import Input
 from streamspec._runtime.reader import (
     OUTAGE_AFTER_SECONDS,
@@ -64,13 +64,8 @@ class ClusterCoordinator(Coordinator):
         super().handle(EndOfInput())
 
     def _start(self, checkpoint: Mapping[str, Any] | None) -> None:
-        if saved := checkpoint and checkpoint.get("epoch_end"):
-            self._source.ended = EpochEnd.restored(saved)
+        self._source.ended = EpochEnd.restored(checkpoint)
         super()._start(checkpoint)
-
-    def _snapshot(self) -> dict[str, Any]:
-        ended = self._source.latest_end()
-        return super()._snapshot() | ({"epoch_end": ended.snapshot()} if ended else {})
 
     def _track(self, description: Description) -> TrackedGroups:
         tracked = super()._track(description)
@@ -81,9 +76,8 @@ class ClusterCoordinator(Coordinator):
         """All calls to the workers are made from this thread."""
         return InlineHost(kind) if kind.sharded else super()._host(kind)
 
-    def _rebuild(self, tracked: TrackedGroups) -> None:
+    def _refill(self, tracked: TrackedGroups) -> None:
         tracked.count_stored(self._source.fill())
-        super()._rebuild(tracked)
 
     def _publish(self, tracked: TrackedGroups, epoch: Epoch) -> None:
         self._source.move_to(epoch)

@@ -90,7 +90,7 @@ class _GatheredTable:
             self._found = self._prepared.attempt(
                 lambda run: self._joined(run(scans.take_census, independent=True, bulky=True))
             )
-            self._prepared.steps.append(scans.take_census)
+            self._prepared.remember(scans.take_census)
         return self._found[1]
 
     def send(self) -> None:

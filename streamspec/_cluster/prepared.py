@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -32,10 +32,11 @@ class Prepared:
         """With a `key`, the matrix lies whole on the worker that owns it."""
         self._shards, self._key = shards, key
         self._group: WorkerGroup | None = None
-        self.steps: list[Callable[[Shard], object]] = []
+        self._steps: list[Callable[[Shard], object]] = []
+        self._marked = 0
         self.holders: Sequence[int] = ()
         self.generation = 0
-        """It rises with each loss, after which only the effects of the `steps` are left."""
+        """It rises with each loss, after which only the effects of the steps are left."""
 
     def without_steps(self) -> "Prepared":
         return Prepared(self._shards, self._key)
@@ -49,8 +50,25 @@ class Prepared:
 
     def add(self, step: Callable[[Shard], T], **how: Any) -> list[T]:
         results = self.run(step, **how)
-        self.steps.append(step)
+        self.remember(step)
         return results
+
+    def remember(self, step: Callable[[Shard], object]) -> None:
+        """Add a step that has already been run."""
+        self._steps.append(step)
+
+    def mark(self) -> None:
+        self._marked = len(self._steps)
+
+    def back_to_mark(self) -> Self:
+        """Forget the steps since the last `mark`."""
+        del self._steps[self._marked :]
+        return self
+
+    def clear(self) -> bool:
+        """Forget all steps, and say whether there were any."""
+        had_steps, self._steps, self._marked = bool(self._steps), [], 0
+        return had_steps
 
     def _caught_up(self, group: WorkerGroup) -> Run:
         run: Run = group.run
@@ -60,7 +78,7 @@ class Prepared:
             run = partial(group.run, only=self.holders, independent=True)
         if group is not self._group:
             self.generation += 1
-            for step in self.steps:
+            for step in self._steps:
                 run(partial(_without_result, step))
             self._group = group
         return run

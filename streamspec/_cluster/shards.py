@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 from streamspec._clocks.clock import Clock
 from streamspec._cluster.calls import WorkerLostError
-from streamspec._cluster.epoch_end import EpochEnd
 from streamspec._cluster.source_files import absolute, file_signature, signatures_on
 from streamspec._cluster.worker import reading, scans
 from streamspec._cluster.worker.reading import ReadReport
@@ -20,6 +19,7 @@ from streamspec._groups.limit import GroupLimit
 from streamspec._log.events import Epoch
 from streamspec._matrix.spec import MatrixSpec
 from streamspec._runtime.actors import Shutdown
+from streamspec._runtime.epoch_end import EpochEnd, refill_steps
 from streamspec._spool.name_table import NameTable
 from streamspec._spool.scratch import Files
 from streamspec.contracts import Names
@@ -77,21 +77,13 @@ class Shards:
 
     def move_to(self, epoch: Epoch | None) -> None:
         """The epoch that was being estimated is over."""
-        ended, filled = self.latest_end(), self._filled_in_epoch
-        self.ended, self._epoch, self._filled_in_epoch = ended, epoch, False
+        if self._epoch and self._job:
+            self.ended = EpochEnd.of(self._epoch, self._job[0], self.options.schedule)
+        ended, filled = self.ended, self._filled_in_epoch
+        self._epoch, self._filled_in_epoch = epoch, False
         if ended and filled and self.options.group_by is not None:
             # The groups that had their turn before the loss have not been pinned since.
             self.with_recovery(lambda group: group.run(partial(scans.end_epoch, ended=ended)))
-
-    def latest_end(self) -> EpochEnd | None:
-        """Of the epoch that is being estimated, or else of the one before."""
-        if not (self._epoch and self._job and self.options.half_life):
-            return self.ended
-        spec, window = self._job[0], self.options.schedule.window
-        # A window tells its epochs apart by their panes, and the other two keep no traffic.
-        return (
-            None if window or spec.view.of_rows or spec.rule.ordered else EpochEnd.of(self._epoch)
-        )
 
     def lag(self, position: Mapping[int, int]) -> int | None:
         return self._lag
@@ -208,14 +200,13 @@ class Shards:
     def _read_again(
         self, group: WorkerGroup, again: Callable[..., Counter[str]], spec: MatrixSpec
     ) -> Counter[str]:
-        """Updates that do not wait in a backlog take two readings, either side of `ended`."""
-        ended, staged = self.ended, self.options.schedule.staged
-        if ended is None or (not staged and spec.rule.weights == "last"):
-            return sum(group.run(again), Counter())
-        stored = list(group.run(partial(again, part=None if staged else ended.before)))
-        group.run(partial(scans.end_epoch, ended=ended), only=sorted(self._empty))
-        stored += () if staged else group.run(partial(again, part=ended.after))
-        return sum(stored, Counter())
+        stored = Counter[str]()
+        for step in refill_steps(self.ended, spec, self.options.schedule):
+            if isinstance(step, EpochEnd):
+                group.run(partial(scans.end_epoch, ended=step), only=sorted(self._empty))
+            else:
+                stored = sum(group.run(partial(again, select=step)), stored)
+        return stored
 
     def _read_pieces(self, clock: Clock, limit: GroupLimit | None) -> list[ReadReport]:
         """Read a file in parallel pieces, if order and offsets do not matter. Else return []."""

@@ -29,7 +29,6 @@ class _RemoteStore(Store):
     def __init__(self, prepared: Prepared, shards: Shards, spec: MatrixSpec, files: Files) -> None:
         self._prepared, self._spec, self._options = prepared, spec, shards.options
         self._group: str | None = None
-        self._pinning_steps = 0
         self._unpinned = prepared.without_steps()
         """For questions between epochs, when a past pin must not be repeated on newer updates."""
         self.files = files
@@ -39,9 +38,9 @@ class _RemoteStore(Store):
         return iter(())
 
     def pin(self, epoch: Epoch) -> Admitted:
-        self._prepared.steps.clear()
+        self._prepared.clear()
         self._pin(epoch)
-        self._pinning_steps = len(self._prepared.steps)
+        self._prepared.mark()  # Each scan goes back here, since it replaces the one before.
         return iter(())
 
     def entries(self, epoch: Epoch) -> EpochEntries | None:
@@ -56,11 +55,6 @@ class _RemoteStore(Store):
     def _pin(self, epoch: Epoch) -> None:
         token = uuid.uuid4().hex
         self._prepared.add(partial(scans.pin, group=self._group, epoch=epoch, token=token))
-
-    def _only_pinned(self) -> Prepared:
-        """A new scan replaces the one before."""
-        del self._prepared.steps[self._pinning_steps :]
-        return self._prepared
 
     def _ask(self, method: str, *arguments: Any) -> Any:
         step = partial(scans.ask, group=self._group, method=method, arguments=arguments)
@@ -79,8 +73,8 @@ class DividedStore(_RemoteStore):
 
     def scans(self) -> Scans:
         return Scans(
-            lambda pool: indexed_scan(self._only_pinned(), self._spec, self._options),
-            [lambda: row_scan(self._only_pinned(), self._spec)],
+            lambda pool: indexed_scan(self._prepared.back_to_mark(), self._spec, self._options),
+            [lambda: row_scan(self._prepared.back_to_mark(), self._spec)],
         )
 
     def _pin(self, epoch: Epoch) -> None:
@@ -101,7 +95,7 @@ class PlacedStore(_RemoteStore):
         self._group = group
 
     def expire(self, pane: int) -> None:
-        self._prepared.steps.clear()
+        self._prepared.clear()
         self._ask("expire", pane)
 
     def scans(self) -> Scans:
@@ -116,11 +110,10 @@ class PlacedStore(_RemoteStore):
         return int(self._ask("staged_updates", start, end)) if self._options.schedule.staged else 0
 
     def release(self) -> None:
-        if self._prepared.steps:
-            self._prepared.steps.clear()
+        if self._prepared.clear():
             self._prepared.run(partial(scans.release, group=self._group))
 
     def _scan(self, kind: str, pool: Executor | None = None) -> Scan:
         step = partial(scans.open_whole_scan, group=self._group, kind=kind)
-        ((matrix, nbytes, indexed),) = self._only_pinned().add(step)
+        ((matrix, nbytes, indexed),) = self._prepared.back_to_mark().add(step)
         return Scan(matrix, ClusterScanner(self._prepared), nbytes, indexed)

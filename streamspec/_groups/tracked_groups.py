@@ -82,6 +82,14 @@ class TrackedGroups:
         for group in self._groups.values():
             group.tracked.expire(pane)
 
+    def end_epoch(self, epoch: Epoch) -> None:
+        """Leave all stores as the estimates of this epoch would."""
+        self._flush()
+        for group in self._groups.values():
+            group.tracked.pin(epoch)
+            if group is not self._largest:
+                group.release()
+
     def estimate(
         self, epoch: Epoch, pool: Executor, stats: Sequence[Written] | None = None
     ) -> list[Estimate]:

@@ -21,6 +21,7 @@ from streamspec._matrix.spec import MatrixSpec, resolve_spec
 from streamspec._options import Options
 from streamspec._runtime.actors import ActorHost, Shutdown, Stage, Stopped
 from streamspec._runtime.delivery import Delivery
+from streamspec._runtime.epoch_end import EpochEnd, refill_steps
 from streamspec._runtime.inputs import Input
 from streamspec._runtime.lag import Lag
 from streamspec._runtime.reader import (
@@ -81,6 +82,7 @@ class Coordinator(Stage[Message | Start]):
         self._consistent = False
         """Whether the clock and the store agree, as they do between messages."""
         self._epoch: int | None = None
+        self._ended: EpochEnd | None = None
         # The description sets these, and it comes before the first update.
         self._description: Description | None = None
         self._tracked: TrackedGroups | None = None
@@ -133,6 +135,7 @@ class Coordinator(Stage[Message | Start]):
         self._pool.shutdown()
 
     def _start(self, checkpoint: Mapping[str, Any] | None) -> None:
+        self._ended = EpochEnd.restored(checkpoint)
         self._delivery.start(self._snapshot, lambda: self._clock.position)
         if checkpoint is None or (description := description_of(checkpoint)) is None:
             return
@@ -152,7 +155,8 @@ class Coordinator(Stage[Message | Start]):
                 raise self._state.damaged(str(lasting)) from None
         self._directions = None
         if not restored:
-            self._rebuild(tracked)
+            self._refill(tracked)
+            self._delivery.save(anyway=True)
         elif names_lost:
             with suppress(StreamspecError):  # The rest are learned as they come again.
                 for arrival in self._source.missing_arrivals(tracked.spec, self._clock):
@@ -180,14 +184,19 @@ class Coordinator(Stage[Message | Start]):
         yield from self._tracked.live_ids()
         yield from self._source.unstored_ids(self._tracked.spec, self._clock)
 
-    def _rebuild(self, tracked: TrackedGroups) -> None:
+    def _refill(self, tracked: TrackedGroups) -> None:
+        """Give empty stores all that the clock has read."""
         try:
-            for arrival in self._source.missing_arrivals(tracked.spec, self._clock):
-                self.shutdown.check()
-                tracked.add(replace(arrival, chunk=self._without_names(arrival.chunk)), again=True)
+            for step in refill_steps(self._ended, tracked.spec, self._options.schedule):
+                if isinstance(step, EpochEnd):
+                    tracked.end_epoch(step.as_epoch())
+                    continue
+                for arrival in step(self._source.missing_arrivals(tracked.spec, self._clock)):
+                    self.shutdown.check()
+                    chunk = self._without_names(arrival.chunk)
+                    tracked.add(replace(arrival, chunk=chunk), again=True)
         except StreamspecError as error:
             raise StreamspecError(f"The spool cannot be built again. {error}") from error
-        self._delivery.save(anyway=True)
 
     def _snapshot(self) -> dict[str, Any]:
         # Until an update has come, the description is only a default.
@@ -198,6 +207,7 @@ class Coordinator(Stage[Message | Start]):
             "source": self._source.snapshot(),
             "clock": self._clock.snapshot(),
             "epochs": self._tracked.snapshot() if self._tracked else None,
+            "epoch_end": self._ended and self._ended.snapshot(),
             "names": self._source.names.snapshot(),
         }
 
@@ -287,6 +297,7 @@ class Coordinator(Stage[Message | Start]):
         if self._before and (until := self._before.cut.until) is not None:
             epoch = replace(epoch, seconds=(-math.inf, until / 1000))
         first, self._epoch = self._epoch is None, epoch.number
+        self._ended = EpochEnd.of(epoch, tracked.spec, self._options.schedule)
         estimates, fields = tracked.estimate(epoch, self._pool), dict[str, Any]()
         if not self._options.until_end:
             fields["lag"] = self._lag.after(epoch.cut, self._clock.position)

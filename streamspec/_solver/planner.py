@@ -246,13 +246,14 @@ def plan_epoch(
         found = _plan_on(scan, task, methods, spec, thorough=explain is not None)
         if scan.pooled and _outgrows_one_machine(found, methods, task.memory):
             larger = _task(scan.pooled, stats, methods, options)
-            if (pooled := _plan_on(scan.pooled, larger, methods, spec)).tasks:
+            pooled = _plan_on(scan.pooled, larger, methods, spec)
+            if pooled.tasks or not found.tasks:
                 scan, found = scan.pooled, pooled
         if found.tasks:
             if explain:
                 explain(scan.matrix, found.candidates)
             return scan, found.tasks
-        failed.append(_for_one_machine(scan.pooled or scan, stats, methods, spec, options))
+        failed.append(_for_each_machine(found, scan.machines))
         task = replace(task, memory=options.budget.state)
         del scan
 
@@ -295,13 +296,10 @@ def _plan_on(
     return plan(task, methods, overhead, indexed=scan.indexed, thorough=thorough, revised=revised)
 
 
-def _for_one_machine(
-    scan: Scan, stats: tuple[Stat, ...], methods: MethodChoice, spec: MatrixSpec, options: Options
-) -> Plan:
-    """A plan that has failed, with the state of each machine, to say what --memory needs."""
-    found = _plan_on(scan, _task(scan, stats, methods, options), methods, spec)
-    shares = [replace(c, state=math.ceil(c.state / scan.machines)) for c in found.candidates]
-    return Plan(shares, None, math.ceil(found.together / scan.machines))
+def _for_each_machine(failed: Plan, machines: float) -> Plan:
+    """With the state that one machine would hold, to say what --memory needs."""
+    shares = [replace(c, state=math.ceil(c.state / machines)) for c in failed.candidates]
+    return Plan(shares, None, math.ceil(failed.together / machines))
 
 
 def _outgrows_one_machine(found: Plan, methods: MethodChoice, memory: int) -> bool:

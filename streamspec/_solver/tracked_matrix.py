@@ -33,7 +33,7 @@ from streamspec._solver.statistics import (
 )
 from streamspec._spool.scratch import Files
 from streamspec._store.storage import LocalStorage
-from streamspec._store.store import Admitted, MakeScan, Report, Store
+from streamspec._store.store import Admitted, MakeScan, Report, Store, no_report
 from streamspec.contracts import Batch, Derivation, DerivedStatistic, Fold, Layout, Matrix, Stat
 
 log = logging.getLogger("streamspec")
@@ -51,7 +51,7 @@ class TrackedMatrix:
         job: str,
         *,
         make_host: MakeHost = InlineHost,
-        report: Report = lambda activity: None,
+        report: Report = no_report,
         explain: Explain | None = None,
         spell: Spell = lambda ids: list(map(str, ids)),
     ) -> None:
@@ -92,6 +92,9 @@ class TrackedMatrix:
     def faded_by(self, epoch: Epoch) -> bool:
         return self._store.faded_by(epoch)
 
+    def pin(self, epoch: Epoch) -> None:
+        self._admit(self._store.pin(epoch))
+
     def estimate(
         self, epoch: Epoch, pool: Executor, stats: Written | Iterable[Written] | None = None
     ) -> list[Estimate]:
@@ -104,7 +107,7 @@ class TrackedMatrix:
             again = epoch_fields(epoch) | {"passes": 0, "seconds": 0.0}
             estimated = {stat: with_fields(record, again) for stat, record in before.items()}
             if request.derived and self._released:  # They may read the cut.
-                self._admit(self._store.pin(epoch))
+                self.pin(epoch)
         else:
             self._previous = {}
             estimated = self._previous = self._estimate(epoch, request.estimated, pool)
@@ -201,7 +204,7 @@ class TrackedMatrix:
         matrix: Matrix | None = None
         try:
             self._report(f"compacting {epoch.updates:,} updates")
-            self._admit(self._store.pin(epoch))
+            self.pin(epoch)
             matrix, outcomes = self._solve(stats, pool)
             sound = not any(_any_failed(each.answers.values()) for each in outcomes.values())
         except Exception as error:

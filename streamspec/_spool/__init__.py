@@ -1,1 +1,1 @@
-"""The log of a job: copied to disk and compacted, or replayed from its source for every pass."""
+"""The updates and the node names of a job, copied to disk and compacted."""

@@ -20,6 +20,10 @@ Report = Callable[[str], None]
 """Is told often what the store is doing, or "" for more of the same. It may raise to stop that."""
 
 
+def no_report(activity: str) -> None:
+    """The `Report` where nobody is shown progress."""
+
+
 class Scanner(ABC):
     @abstractmethod
     def run(

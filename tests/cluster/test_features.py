@@ -6,8 +6,8 @@ import pytest
 import streamspec
 from streamspec import _plugins
 from streamspec._cluster.calls import WorkerLostError
-from streamspec.contracts import Answer, DerivedStatistic
 from tests.cluster.test_faults import before_steps
+from tests.live.feeds import Traffic
 from tests.reference import assert_same_answers
 
 rng = np.random.default_rng(4)
@@ -77,29 +77,18 @@ def test_change_names_the_same_nodes(cluster, flows, memory_of_the_past, monkeyp
     assert caplog.text.count("A worker was lost") == 2
 
 
-class Traffic(DerivedStatistic):
-    """The sum of the epoch's entries, from two readings side by side."""
-
-    needs = ("schatten:2",)
-
-    def derive(self, given):
-        pairs = zip(given.entries.batches(), given.entries.batches(), strict=True)
-        total = sum(one.weight.sum() + other.weight.sum() for one, other in pairs) / 2
-        return Answer(total, total, total)
-
-
 @pytest.mark.parametrize("groups", [{}, {"group_by": "tenant"}])
 def test_a_refilled_shard_takes_no_old_update_for_traffic(cluster, tmp_path, monkeypatch, groups):
     monkeypatch.setitem(_plugins.statistics(), "traffic", Traffic)
     lose_a_shard(monkeypatch, "pin", 1, 4)
     lose_a_shard(monkeypatch, "read_share", 3)
-    rows = [(at % 7, at % 11, 1, at, "ad"[at % 2]) for at in range(120)]
+    rows = [(at % 7, at % 11, 1, at, "ad"[at % 2]) for at in range(160)]
     options = {"every": 20, "half_life": "1m", "state": tmp_path / "state", **groups}
     found = []
-    for end in 80, 120:
+    for end, where in (80, cluster), (120, cluster), (140, None), (160, cluster):
         path = write(tmp_path / "log.csv", "src dst weight time tenant", rows[:end])
-        found += streamspec.run(path, "traffic", until_end=True, cluster=cluster, **options)
-    assert [each.value for each in found] == ([10] * 12 if groups else [20] * 6)
+        found += streamspec.run(path, "traffic", until_end=True, cluster=where, **options)
+    assert [each.value for each in found] == ([10] * 16 if groups else [20] * 8)
 
 
 def test_a_group_fades_in_the_same_epoch_after_a_loss(cluster, tmp_path, monkeypatch):

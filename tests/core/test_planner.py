@@ -1,6 +1,7 @@
 import itertools
 import os
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from scipy import sparse
 
 import streamspec
 from streamspec import _plugins
-from streamspec.contracts import Matrix, Stat, Task, View
+from streamspec._solver.planner import plan
+from streamspec._solver.statistics import MethodChoice
+from streamspec.contracts import Cost, Matrix, Operator, Stat, Task, View
 from tests.command import run
 
 NODES = 100_000
@@ -88,8 +91,8 @@ def test_a_wrong_variant_is_explained_in_words(method, cure):
         streamspec.estimate([(0, 1)], "density", method=method)
 
 
-def fastest(stat, size, degree, view="normalized-laplacian", without=None, **options):
-    """The method that `auto` takes for a graph of which only the sizes are given."""
+def task_of(stat, size, degree, view="normalized-laplacian", **options):
+    """A task on a graph of which only the sizes are given."""
     ids = np.broadcast_to(np.uint64(0), size)
     matrix = Matrix(
         **dict.fromkeys(("rows", "cols"), size),
@@ -105,7 +108,11 @@ def fastest(stat, size, degree, view="normalized-laplacian", without=None, **opt
     name, _, argument = stat.partition(":")
     stats = (Stat(stat, name, (float(argument),) if argument else ()),)
     usual = {"tolerance": 0.01, "confidence": 0.95, "memory": 1 << 30, "max_passes": 1000}
-    task = Task(stats=stats, matrix=matrix, seed=0, threads=1, **usual | options)
+    return Task(stats=stats, matrix=matrix, seed=0, threads=1, **usual | options)
+
+
+def fastest(stat, size, degree, without=None, **options):
+    task, name = task_of(stat, size, degree, **options), stat.partition(":")[0]
     costs = {n: kind.cost(task) for n, kind in _plugins.operators().items() if name in kind.stats}
     fitting = {
         method: cost.seconds
@@ -145,3 +152,25 @@ def test_lanczos_is_predicted_to_beat_the_methods_that_save_memory(stat, toleran
 )
 def test_the_predicted_times_rank_the_methods(stat, size, options, method):
     assert fastest(stat, size, 10, **options) == method
+
+
+def test_an_iteration_gets_no_longer_than_an_exact_method_that_waits_for_memory():
+    class Factor(Operator):
+        stats = frozenset({"a", "b"})
+
+        @classmethod
+        def cost(cls, task):
+            return Cost(memory=90, passes=1, seconds=5, exact=True)
+
+    class Iteration(Operator):
+        stats = frozenset({"a", "b"})
+
+        @classmethod
+        def cost(cls, task):
+            return Cost(memory=20, passes=2, seconds=1 if task.stats[0].name == "a" else 50)
+
+    task = task_of("a", 10, 1, memory=100)
+    task = replace(task, stats=(*task.stats, Stat("b", "b", ())))
+    methods = MethodChoice({"factor": Factor, "iteration": Iteration})
+    tasks = plan(task, methods, lambda indexed, own: own, indexed=True).tasks
+    assert {name: each.seconds for name, each in tasks.items()} == {"iteration": 5}

@@ -6,7 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamspec.contracts import Batch, Chunk, Rejected, Source, StreamspecError
+from streamspec.contracts import (
+    Answer,
+    Batch,
+    Chunk,
+    DerivedStatistic,
+    Rejected,
+    Source,
+    StreamspecError,
+)
 from tests.reference import dense_view, spectrum
 
 COSTS = ("passes", "state_bytes", "seconds", "published", "final", "lag")
@@ -77,3 +85,14 @@ def without_costs(records):
 
 def bare(estimate):
     return replace(estimate, **dict.fromkeys(COSTS))
+
+
+class Traffic(DerivedStatistic):
+    """The sum of the epoch's entries, from two readings side by side."""
+
+    needs = ("schatten:2",)
+
+    def derive(self, given):
+        pairs = zip(given.entries.batches(), given.entries.batches(), strict=True)
+        total = sum(one.weight.sum() + other.weight.sum() for one, other in pairs) / 2
+        return Answer(total, total, total)

@@ -13,8 +13,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import streamspec
-from streamspec import InputError
-from tests.live.feeds import RecordLog, singly
+from streamspec import InputError, _plugins
+from tests.live.feeds import RecordLog, Traffic, singly
 from tests.reference import VIEWS, ScriptedSource, dense_view, holds, spectrum
 
 
@@ -197,6 +197,19 @@ def test_a_record_is_computed_again_and_a_lost_spool_is_built_again(tmp_path):
     assert_matches(found[-1], decayed(feed, found[-1].window_end / 1000, 10))
     (again,) = streamspec.estimate(feed, recompute=found[1], **job)
     assert again.value == pytest.approx(found[1].value, rel=1e-12)
+
+
+@pytest.mark.parametrize("schedule", [{"every": 20}, {"every": "20s", "grace": 0}])
+@pytest.mark.parametrize("groups", [{}, {"group_by": "tenant"}])
+def test_a_rebuilt_spool_takes_no_old_update_for_traffic(tmp_path, monkeypatch, schedule, groups):
+    monkeypatch.setitem(_plugins.statistics(), "traffic", Traffic)
+    rows = [(at % 7, at % 11, 1, at, "ad"[at % 2]) for at in range(120)]
+    table = pd.DataFrame(rows, columns=["src", "dst", "weight", "time", "tenant"])
+    job = {"half_life": "1m", "until_end": True, "state": tmp_path, **schedule, **groups}
+    found = list(streamspec.run(table[:80], "traffic", **job))
+    shutil.rmtree(tmp_path / "spool")
+    found += streamspec.run(table, "traffic", **job)
+    assert [each.value for each in found] == ([10] * 12 if groups else [20] * 6)
 
 
 def test_an_update_without_a_time_is_a_dead_letter(tmp_path):

@@ -1,7 +1,7 @@
 """A worker reads its part of the source through a fork of the clock, and reports the events."""
 
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -16,6 +16,7 @@ from streamspec._groups.limit import GroupLimit
 from streamspec._log.cut import checked
 from streamspec._log.events import Arrival, Epoch, Expiry, Rejection
 from streamspec._log.multiset_hash import MultisetHash
+from streamspec._runtime.epoch_end import Select
 from streamspec.contracts import Chunk, Description
 
 _MAX_DEAD_LETTERS = 10_000
@@ -80,13 +81,13 @@ def read_again(
     limit: GroupLimit | None,
     readers: int,
     only: Container[int],
-    part: Callable[[Iterable[Arrival]], Iterable[Arrival]] | None = None,
+    select: Select,
 ) -> Counter[str]:
-    """Fill the shards of `only` these workers with all that the clock has read, or a `part`."""
+    """Fill the shards of `only` these workers with a selection of what the clock has read."""
     own = {number for number in clock.position if number % readers == shard.number}
     report, upserts = ReadReport(clock, limit), shard.stores.spec.rule.weights == "last"
     arrivals = clock.read_again(shard.source, own, compacted=upserts) if own else iter(())
-    for arrival in part(arrivals) if part else arrivals:
+    for arrival in select(arrivals):
         _store(shard, arrival, report, only)
     return report.stored
 

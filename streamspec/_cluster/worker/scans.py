@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamspec._cluster.epoch_end import EpochEnd
 from streamspec._cluster.pickled_folds import PickledFolds, RemoteError
 from streamspec._cluster.worker.own_nodes import ShardCensus, census_of, find_sides, in_turns
 from streamspec._cluster.worker.own_rows import ShardRows
@@ -18,6 +17,7 @@ from streamspec._log.events import Epoch
 from streamspec._matrix.census import Census
 from streamspec._matrix.indexed_view import IndexedView
 from streamspec._matrix.surveys import RowSurvey, survey_of
+from streamspec._runtime.epoch_end import EpochEnd
 from streamspec._spool.entries import Drift
 from streamspec._store import row_streams
 from streamspec._store.scanners import SpoolScanner, StreamScanner

@@ -18,7 +18,7 @@ from streamspec._spool.scratch import Files
 from streamspec._spool.shared_file import SharedFile
 from streamspec._store.index import Index
 from streamspec._store.spooled import SpooledStore
-from streamspec._store.store import Store
+from streamspec._store.store import Store, no_report
 from streamspec.contracts import Batch, Chunk
 
 _PARTS_FOR_GATHERED_TILES = 16  # The blocks may already hold the memory for tiles.
@@ -47,7 +47,7 @@ class MatrixPart(SpooledStore):
     """The entries whose row this worker owns. An undirected edge has the row of its lesser end."""
 
     def __init__(self, spec: MatrixSpec, options: Options, files: Files) -> None:
-        super().__init__(spec, options, files, _unreported)
+        super().__init__(spec, options, files, no_report)
         self.spool, self.blocks = self._spool, Blocks(self._spool, spec, options)
         self.index = Index(self._spool, spec, options, self._counted, _PARTS_FOR_GATHERED_TILES)
 
@@ -117,7 +117,7 @@ class Stores:
                 store: Store = MatrixPart(*arguments)
             else:
                 kind = row_store if self.spec.view.of_rows else SpooledStore
-                store = kind(*arguments, _unreported)
+                store = kind(*arguments, no_report)
             store.release()  # That ends its survey of the updates, which serves only kept folds.
             self._stores[group] = store
         return self._stores[group]
@@ -127,7 +127,3 @@ class Stores:
             deque((store := self._opened(group)).add(arrival), 0)
             if group not in self._pins:
                 store.release()
-
-
-def _unreported(activity: str) -> None:
-    """The coordinator reports progress."""

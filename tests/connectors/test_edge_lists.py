@@ -65,7 +65,7 @@ def test_ids_stay_what_they_are_even_if_names_first_appear_late(read_file, caplo
         ("t i j v\n9 1 2 5\n", None, ""),
         ("# dst src time weight\n2 1 9 5\n", None, ""),
         ("user,item,rating,timestamp\n1,2,5,9\n", None, "--bipartite"),
-        ("Source,Target,Weight,Date,Label\n1,2,5,9,\n", None, "ignoring the columns 'Label'"),
+        ("Source,Target,Weight,Date,Label\n1,2,5,9,\n", None, "ignoring the column 'Label'"),
         ("a,b,c,d\n1,2,5,9\n", None, "for a header"),
         ("9 x 1 2 5\n", "time,_,src,dst,weight", ""),
         ("dst,src,time,weight\n1,2,5,9\n", "src,dst,weight,time", ""),

@@ -425,6 +425,17 @@ def test_times_are_found_and_understood_in_text_json_and_tables(read_file, text,
 
 
 @pytest.mark.parametrize(
+    ("name", "value"), [("sent", "2024-01-31 12:00:00"), ("sent_at", 1706702400)]
+)
+def test_a_third_column_of_times_under_an_unusual_name_is_no_weight(read_file, caplog, name, value):
+    frame = pd.DataFrame({"sender": ["a"], "recipient": ["b"], name: [value]})
+    for content in frame.to_csv(index=False), frame.to_parquet():
+        batch, _ = read_file(content)
+        assert (batch.weight.tolist(), batch.time.tolist()) == ([1], [1706702400])
+    assert f"taking the column '{name}' for time" in caplog.text
+
+
+@pytest.mark.parametrize(
     ("text", "options", "words"),
     [
         ("src,dst,time\na,b,1700000000\n", {"time_unit": "ms"}, "January 1970; check --time-unit"),

@@ -77,7 +77,7 @@ def test_a_spark_folder_is_read_without_its_bookkeeping(read_file, open_file, tm
     for number in range(5):
         (folder / f"part-0000{number}-c0.csv").write_text("src,dst,note\n1,2,x\n")
     assert len(read_file(folder / "*")[0]) == 5
-    assert caplog.text.count("ignoring the columns") == 2
+    assert caplog.text.count("ignoring the column") == 2
     assert open_file(folder / "*").name == "links"
 
 

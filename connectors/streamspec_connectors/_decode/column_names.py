@@ -28,6 +28,7 @@ _TYPE_SUFFIX = re.compile(
 _LIKE_A_TIME = re.compile(
     r"time(?!out|zone|nt|s$)|(?<!up|di|li)date(?!d)|^(year|day|epoch|when|ts)$|[a-z]edat$"
 )
+_MOMENT = re.compile(r"(?i:[_ ]at)$|[a-z]At$")  # As in sent_at and paidAt.
 _LIKE_A_WEIGHT = re.compile(
     r"weight|amount|score|rating|bytes|packets|pkts|volume|quantity|^(qty|cost|total|freq\w*)$"
     r"|(?<!ac)count$|value$"
@@ -216,6 +217,8 @@ def resembled_role(name: str) -> str | None:
         return "counter"
     if (role := known_roles([name])[0]) != "_":
         return None if is_an_id(name) and len(key) < 4 else role
+    if _MOMENT.search(name):
+        return "time"
     patterns = ("time", _LIKE_A_TIME), ("weight", _LIKE_A_WEIGHT), ("label", _LIKE_A_LABEL)
     rarer = (role for role, keys in RARER_NAMES.items() if key in keys.split())
     return next(chain(rarer, (role for role, pattern in patterns if pattern.search(key))), None)

@@ -61,7 +61,7 @@ def report_roles(
                 f"or else {fields_option(chosen)}"
             )
         messages.warn(
-            f"taking the {unit} {shown(', '.join(chosen[role] for role in guessed))} for "
+            f"taking the {_named(unit, [chosen[role] for role in guessed])} for "
             f"{', '.join(guessed)}; {cure}",
             line,
         )
@@ -77,10 +77,14 @@ def report_roles(
         longest = 60 + sum(min(len(name), 60) + 2 for name in likely[:_MOST_NAMED])
         example = {str(hints[likely[0]]): likely[0]} if likely else {"weight": "NAME"}
         messages.warn(
-            f"ignoring the {unit} {shown(', '.join(likely + others), longest)}; "
+            f"ignoring the {_named(unit, likely + others, longest)}; "
             f"give one a role as in {fields_option(example)}",
             line,
         )
+
+
+def _named(unit: str, names: Sequence[str], longest: int = 60) -> str:
+    return f"{unit if len(names) > 1 else unit[:-1]} {shown(', '.join(names), longest)}"
 
 
 def doubt_about_positions(columns: Sequence[Sequence[bytes]]) -> str | None:

@@ -227,8 +227,7 @@ class _Search:
         numbered = numbered_ends(self._names)
         if numbered and not is_an_address(self._names[pair[0]]):
             raise UnclearEnds(f"name them, as in {option(numbered)} or {option(pair)}")
-        values = [value for at in pair for value in self._sample(self._free[at]) if value]
-        if 2 * sum(map(bool, map(_DATE.fullmatch, values))) > len(values):
+        if self._holds_dates(*(self._free[at] for at in pair)):
             others = [name for at, name in enumerate(self._names) if at not in pair]
             raise UnclearEnds(
                 f"{shown(self._names[pair[0]])} holds dates, so name them, "
@@ -267,12 +266,18 @@ class _Search:
         if whole and set(ends) == {(at,) for at in self._free[:2]}:
             for role, at in zip(ROLES[2:], self._free[2:], strict=False):
                 hint = resembled_role(names[at]) if self._rules > 1 else None
-                if hint == "time" and role == "weight" and time_kind(self._sample(at)) in DATED:
+                named_time = hint == "time" and time_kind(self._sample(at)) in DATED
+                if role == "weight" and (named_time or self._holds_dates(at)):
                     self._take("time", at, guess=True)
                 elif self._holds_words(at) and (hint == "label" or "src" not in self.guessed):
                     break
                 else:
                     self._take(role, at, guess=True)
+
+    def _holds_dates(self, *places: int) -> bool:
+        """Only written dates count, since a number may be meant as a weight or an id."""
+        values = [value for at in places for value in self._sample(at) if value]
+        return self._rules > 1 and 2 * sum(map(bool, map(_DATE.fullmatch, values))) > len(values)
 
     def _holds_words(self, at: int) -> bool:
         return self._rules > 1 and time_kind(self._sample(at)) == "text"

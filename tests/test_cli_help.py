@@ -42,6 +42,7 @@ def example_of(*command):
 @pytest.mark.parametrize("command", [(), *zip(COMMANDS)], ids=" ".join)
 def test_help_shows_no_python_type_and_ends_with_an_example_that_parses(command):
     assert not re.search(r"<\w.*>", help_of(*command))
+    assert output_of(*command, "-h") == output_of(*command, "--help")
     name, *arguments = example_of(*command)
     assert (name,) == (command or ("demo",))
     COMMANDS[name].make_context(name, arguments)

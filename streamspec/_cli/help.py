@@ -10,19 +10,21 @@ def example(arguments: str) -> str:
     return f"Example:\nstreamspec {arguments}"
 
 
-class _WithoutTypes:
-    """Newer Typers show Python's types for arguments and flags, such as <list[str]> and <bool>."""
+class _PlainHelp:
+    def get_help_option_names(self, context: Any) -> list[str]:
+        return ["--help", "-h"]
 
     def format_help(self: Any, context: Any, formatter: Any) -> None:
+        """Newer Typers show Python's types for arguments and flags, such as <list[str]>."""
         for each in self.get_params(context):
             if each.param_type_name == "argument" or each.is_flag:
                 each.display_type_rich = lambda ctx: None
         super().format_help(context, formatter)  # type: ignore[misc]
 
 
-class Command(_WithoutTypes, TyperCommand):
+class Command(_PlainHelp, TyperCommand):
     pass
 
 
-class Group(_WithoutTypes, TyperGroup):
+class Group(_PlainHelp, TyperGroup):
     pass

@@ -7,7 +7,7 @@ from streamspec._frame import to_frame
 from streamspec._sparsify import Sparsifier
 from streamspec._tracker import Tracker
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Estimate",
     "InputError",

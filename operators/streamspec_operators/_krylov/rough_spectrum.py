@@ -13,6 +13,10 @@ from streamspec_operators._krylov.recurrence import Operand, Recurrence
 from streamspec_operators._pieces.hashing import hash_key
 from streamspec_operators._spectrum import unit_of
 
+# Once a node has converged, rounding makes copies of it, which have no weight until they arrive.
+_SAME_NODE = 1e-6  # Of the largest in size.
+_LEAST_COUNT = 1e-9
+
 
 class RoughSpectrum:
     def __init__(self, operand: Operand, allocate: Allocate, seed: int) -> None:
@@ -23,7 +27,7 @@ class RoughSpectrum:
         probe.scale(probe.dots(probe) ** -0.5)
         self._operand, self._recurrence = operand, Recurrence(operand, probe)
         self.values = np.zeros(0)
-        """The nodes of the Gauss rule, descending. None exceeds the largest eigenvalue."""
+        """The distinct nodes of the Gauss rule, descending. None exceeds the largest eigenvalue."""
         self.counts = np.zeros(0)
         """About how many eigenvalues each node stands for."""
 
@@ -31,8 +35,11 @@ class RoughSpectrum:
         recurrence = self._recurrence
         yield from recurrence.step()
         rule = Quadrature(recurrence.alpha, recurrence.beta, (-2, 2), 0, None).gauss
-        self.values = rule.nodes[0, ::-1] * unit_of(self._operand.matrix)
-        self.counts = rule.weights[0, ::-1] * self._operand.dimension
+        nodes, counts = rule.nodes[0, ::-1], rule.weights[0, ::-1] * self._operand.dimension
+        nodes, counts = nodes[counts > _LEAST_COUNT], counts[counts > _LEAST_COUNT]
+        firsts = np.flatnonzero(-np.diff(nodes, prepend=np.inf) > _SAME_NODE * np.abs(nodes).max())
+        self.values = nodes[firsts] * unit_of(self._operand.matrix)
+        self.counts = np.add.reduceat(counts, firsts)
 
 
 def crowd(count: int) -> int:

@@ -26,6 +26,7 @@ Extremes = Mapping[Stat, Extreme]
 Search = Callable[[NullSpace | None, int], Passes[tuple[EndOperand, Eigenpairs] | Answer]]
 """Finds so many values off a null space, or says why it cannot."""
 WEAK_LINK = "a value is above 0, but rests on a link so light that rounding hides its size"
+_WIDEST_ZERO = 1e-3  # Of the norm. An interval may hold 0 merely because it is wide.
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ class SpectrumEdge:
         values, lows, highs = sign * np.sort(sign * ends, axis=1)[:, :count] + 0.0
         resolved = np.append(self.resolved, [True] * zeros)[origins].astype(bool)
         near_zero = resolved & (lows <= 0) & (highs >= 0)
-        zero = near_zero & (not self.no_zeros)
+        narrow = (highs - lows) / 2 <= max(tolerance, _WIDEST_ZERO) * max(map(abs, matrix.bounds))
+        zero = near_zero & narrow & (not self.no_zeros)
         values[zero] = 0
 
         answer, leading = definition.from_values(values, lows, highs), definition.leading
@@ -75,7 +77,8 @@ class SpectrumEdge:
         if not wide.any():
             return answer
         if resolved[leading:][wide].all():
-            reason = self.no_zeros if near_zero[leading:][wide].any() else ROUNDING_TOO_LARGE
+            hidden = self.no_zeros and near_zero[leading:][wide].any()
+            reason = self.no_zeros if hidden else ROUNDING_TOO_LARGE
         return replace(answer, status="unconverged", reason=reason)
 
 
@@ -103,8 +106,10 @@ def find_edge(
         operand, pairs = found
         sides = pairs.values, pairs.values - pairs.rounding, pairs.highs + pairs.rounding
         values, *bounds = map(operand.to_spectrum, sides)
-        ends[:, zeros:] = values, np.minimum(*bounds), np.maximum(*bounds)
+        moved = operand.perturbation
+        ends[:, zeros:] = values, np.minimum(*bounds) - moved, np.maximum(*bounds) + moved
         resolved[zeros:] = pairs.highs - pairs.values <= 2.5 * pairs.rounding
+        resolved[zeros:] |= np.abs(operand.to_spectrum(pairs.highs) - values) < moved
         nodes += pairs.nodes
     no_zeros = WEAK_LINK if signs else ""
     return SpectrumEdge(ends, resolved, lambda at: nodes[at] if at < len(nodes) else None, no_zeros)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import streamspec
 from streamspec_operators._exact import operator as exact
+from streamspec_operators._exact.shift_invert import ShiftedInverse
 from streamspec_operators._krylov.filtered import FilteredOperand
 from streamspec_operators._lanczos import ends
 from streamspec_operators._sparse.cholesky import Cholesky
@@ -223,3 +224,46 @@ def test_a_filter_that_runs_out_of_passes_gives_true_intervals_and_advice_that_w
     assert result.high < 1.1 * truths[-1]  # The degrees allow over twice as much.
     assert "--method exact" in result.reason
     assert run(method="exact", max_passes=300)[0].status == "ok"
+
+
+@pytest.mark.parametrize("leaves", [100, 199, 300])
+def test_a_filter_does_not_cut_at_a_repeated_eigenvalue(filters, leaves):
+    laplacian = nx.laplacian_matrix(nx.star_graph(leaves))
+    matrix = sparse.eye_array(leaves + 1) - laplacian / 400
+    values = 1 - np.r_[0, np.ones(leaves - 1), leaves + 1] / 400
+    estimate = partial(streamspec.estimate, method="lanczos", confidence=0.99999)
+    assert_ends(estimate, matrix, values, 3, 1e-3, matrix="raw")
+
+
+def windmill(blades):
+    """Triangles that share one node. The normalised adjacency has 1, and then many copies of ½."""
+    pairs = [(2 * blade + 1, 2 * blade + 2) for blade in range(blades)]
+    return [*pairs, *((0, node) for pair in pairs for node in pair)]
+
+
+def test_the_pole_moves_away_where_a_hub_blurs_the_solves():
+    options = {"matrix": "normalized-adjacency", "method": "exact"}
+    (result,) = streamspec.estimate(windmill(10_000), "top-eigenvalues:3", **options)
+    assert result.status == "ok"
+    assert result.points == pytest.approx([0.5, 0.5, 1], rel=1e-3)
+    assert np.all((result.lows <= np.r_[0.5, 0.5, 1]) & (np.r_[0.5, 0.5, 1] <= result.highs))
+
+
+def test_an_interval_that_holds_zero_only_because_it_is_wide_is_not_ok(monkeypatch):
+    monkeypatch.setattr(ShiftedInverse, "farther_pole", lambda *_: None)
+    options = {"matrix": "normalized-adjacency", "method": "exact", "memory": "64MB"}
+    (result,) = streamspec.estimate(windmill(10_000), "top-eigenvalues:3", **options)
+    assert (result.status, result.reason) == ("unconverged", "rounding error exceeds --tolerance")
+    assert result.value == pytest.approx(1)
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e-6])
+def test_a_pole_next_to_an_eigenvalue_does_not_magnify_the_asymmetry(monkeypatch, noise):
+    """The largest eigenvalue of a stochastic matrix lies at Gershgorin's bound."""
+    monkeypatch.setattr(exact, "LOADING", -1.0)
+    monkeypatch.delattr(exact, "by_dense_matrix")  # It would take over where the factor fails.
+    laplacian = nx.laplacian_matrix(nx.barabasi_albert_graph(200, 2, seed=1))
+    matrix = sparse.coo_array(sparse.eye_array(200) - laplacian / laplacian.diagonal().max())
+    matrix.data *= 1 + noise * np.random.default_rng(0).normal(size=matrix.nnz)
+    values = np.linalg.eigvalsh((matrix + matrix.T).toarray() / 2)
+    assert_ends(partial(streamspec.estimate, method="exact"), matrix, values, 3, 1e-3, matrix="raw")

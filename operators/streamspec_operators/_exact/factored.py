@@ -185,8 +185,23 @@ class _SparseMatrix:
                 inverse = yield from inverse_near_end(invert, poles, margin, count, allocate)
             if inverse is None:
                 return _NO_FACTOR
-            search = EigenpairSearch(inverse, count, allocate, memory=memory, passes=passes, seed=0)
-            return inverse, (yield from search.run(min(task.tolerance, _AIM), _RISK))
+            search = partial(
+                EigenpairSearch,
+                count=count,
+                allocate=allocate,
+                memory=memory,
+                passes=passes,
+                seed=0,
+            )
+            aim, risk = min(task.tolerance, _AIM), _RISK / 2
+            pairs = yield from search(inverse).run(aim, risk)
+            pole = None if null else inverse.farther_pole(pairs, task.tolerance)
+            if pole is None or not passes.left:
+                return inverse, pairs
+            del inverse  # Only one factor is held at a time.
+            if (inverse := invert(pole)) is None:
+                return _NO_FACTOR
+            return inverse, (yield from search(inverse).run(aim, risk))
 
     @cached_property
     def _pattern(self) -> Pattern | Answer:
@@ -209,8 +224,13 @@ class _SparseMatrix:
             factor = Cholesky(pattern, diagonal, sign)
         except NotDefiniteError:
             return None
-        error = float((self._backward_errors(factor, diagonal, pole) * diagonal).max())
-        return ShiftedInverse(self._matrix, factor, null, pole, sign, error)
+        # The errors of the entries are the same in every solve, so the pole does not magnify them.
+        matrix, of_a_solve = self._matrix, factor.backward_errors(0) * diagonal
+        roundoffs = matrix.drift + matrix.roundoff
+        of_entries = (factor.backward_errors(roundoffs) * diagonal - of_a_solve).max()
+        # They count twice, since they may also turn the null space.
+        moved = 2 * (float(of_entries) + EPSILON * roundoffs * abs(pole)) + skew_of(matrix)
+        return ShiftedInverse(matrix, factor, null, pole, sign, float(of_a_solve.max()), moved)
 
     def _backward_errors(self, factor: Cholesky, diagonal: Floats, shift: float) -> Floats:
         """They also cover the asymmetry, and a shift that cancels against the diagonal."""

@@ -12,13 +12,14 @@ import numpy as np
 
 from streamspec.contracts import Layout, Matrix, Passes
 from streamspec_operators._krylov.blocks import Allocate, NullSpace, VectorBlock
-from streamspec_operators._krylov.eigenpairs import EndOperand
+from streamspec_operators._krylov.eigenpairs import Eigenpairs, EndOperand
 from streamspec_operators._krylov.rough_spectrum import RoughSpectrum, crowd
 from streamspec_operators._sparse.cholesky import Cholesky
 from streamspec_operators._spectrum import EPSILON, Floats, skew_of, unit_of
 
 _ROUGH_STEPS = 12
 _MOST_MOVES = 8
+_ROUNDING_SHARE = 0.02  # Of the tolerance, after a pole has moved away.
 
 
 class ShiftedInverse(EndOperand):
@@ -34,9 +35,10 @@ class ShiftedInverse(EndOperand):
         pole: float,
         sign: float,
         backward_error: float,
+        perturbation: float,
     ) -> None:
-        """`sign` is that of M - pole."""
-        self.pole, self._sign = pole, sign
+        """`sign` is that of M - pole, and `backward_error` that of a single solve."""
+        self.pole, self._sign, self.perturbation = pole, sign, perturbation
         self._factor, self._null, self._unit = factor, null, unit_of(matrix)
         self._backward_error = backward_error / self._unit
         # A factor exists, so no eigenvalue lies much nearer than rounding can tell.
@@ -64,6 +66,17 @@ class ShiftedInverse(EndOperand):
         """A solve errs by A⁻¹E times its result, which may be as large as the first value."""
         roundoffs = 16 + 2 * steps + math.sqrt(len(self.probed_ids))
         return np.asarray(values[0] * (2 * self._backward_error * values + EPSILON * roundoffs))
+
+    def farther_pole(self, pairs: Eigenpairs, tolerance: float) -> float | None:
+        """One that would mend these pairs, if the nearness of this pole has blurred them.
+
+        Beside a hub, the backward error may even exceed the first value's distance from the pole.
+        """
+        distance = min(2 * self._backward_error / (_ROUNDING_SHARE * tolerance), 1.0)
+        blurred = (2 * pairs.rounding > self.allowance(pairs.values, tolerance)).any()
+        if blurred and distance * pairs.values[0] > 2:
+            return self.pole - self._sign * self._unit * distance
+        return None
 
     def seconds(self, width: int) -> float:
         return 2e-8 * width * len(self.probed_ids)

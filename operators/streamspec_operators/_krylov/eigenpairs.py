@@ -35,6 +35,8 @@ class EndOperand(Operand, ABC):
     passes_per_product = 1
     blocks = 2.0
     """How many it takes to multiply one, temporaries included."""
+    perturbation = 0.0
+    """How far the view's eigenvalues may lie from those that `to_spectrum` maps its own to."""
 
     @abstractmethod
     def to_spectrum(self, values: Floats) -> Floats:

@@ -1,11 +1,13 @@
 """Formats that are read in memory, METIS, and a third party's format."""
 
 import gzip
+import json
 import re
 import struct
 import tomllib
 from pathlib import Path
 
+import msgpack
 import networkx as nx
 import numpy as np
 import openpyxl
@@ -140,3 +142,11 @@ def test_the_manuals_format_gets_compression_globs_and_filters(tmp_path, monkeyp
         (tmp_path / f"{part}.bin").write_bytes(gzip.compress(content))
     [result] = streamspec.estimate(str(tmp_path / "*.bin"), ["schatten:2"], where="src!=9")
     assert (result.rows, result.value) == (3, pytest.approx(5**0.5))
+
+
+@pytest.mark.parametrize("dump", [json.dumps, msgpack.packb])
+def test_the_sample_of_records_does_not_depend_on_the_memory(read_file, dump):
+    days = ["01/02/2024"] * 9 + ["13/02/2024"]  # Only the last shows that the day comes first.
+    records = [{"src": 1, "dst": 2, "time": day, "note": "x" * 300} for day in days]
+    batch, _ = read_file(dump(records), memory=1 << 16)
+    assert batch.time.tolist() == [1706745600] * 9 + [1707782400]

@@ -163,6 +163,7 @@ class FileSource(TextSource, FingerprintedFile):
         with self._opened() as content:
             if stream := detect_stream(content, options, messages):
                 self.format, self._log, self.growing = stream, None, False
+                stream.sample(content.pieces)
                 return
             head = read_head(self._blocks(content), options, live=False)
         if head.lines and head.lines == self._head.lines:

@@ -71,6 +71,9 @@ class StreamFormat(ABC):
     description: Description | None = None
     """Known once there has been a batch."""
 
+    def sample(self, pieces: Pieces) -> None:  # noqa: B027
+        """Look at the start of a file before it is read. A pipe is never shown here."""
+
     @abstractmethod
     def batches(self, pieces: Pieces) -> Parts: ...
 

@@ -5,6 +5,7 @@ from bisect import bisect
 from codecs import BOM_UTF8
 from collections.abc import Iterator
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,9 +20,8 @@ from streamspec_connectors._decode.records.parsing import (
     decode_one_by_one,
     parse_json,
 )
-from streamspec_connectors._decode.sampling import SAMPLE
-from streamspec_connectors._files.formats.base import LineFormat, StreamFormat, reject_or_raise
-from streamspec_connectors._files.formats.record_layout import RecordLayout
+from streamspec_connectors._files.formats.base import LineFormat, reject_or_raise
+from streamspec_connectors._files.formats.record_layout import RecordLayout, RecordStream
 from streamspec_connectors._files.io.blocks import Pieces
 from streamspec_connectors._files.io.head import Head
 from streamspec_connectors._ranges import Parts
@@ -31,23 +31,18 @@ _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 _SPACE, _QUOTE, _COMMA, _BACKSLASH, _OPEN_ARRAY, _CLOSE_ARRAY, _OPEN, _CLOSE = b' ",\\[]{}'
 
 
-class JsonDocument(StreamFormat):
-    def __init__(self, options: ReadOptions, messages: Messages) -> None:
-        self._options, self._messages = options, messages
-        self._layout: RecordLayout | None = None
-
+class JsonDocument(RecordStream):
     def batches(self, pieces: Pieces) -> Parts:
         for span in self._spans(pieces):
             yield from self._decode(*span)
 
+    def _parsed(self, pieces: Pieces) -> Iterator[Any]:
+        for text, _, starts, ends in self._spans(pieces):
+            yield from map(parse_json, _on_one_line(text, starts, ends))
+
     def _decode(self, text: bytes, line: int, starts: list[int], ends: list[int]) -> Parts:
-        flat = text.translate(_ONE_LINE)
-        records = list(map(flat.__getitem__, map(slice, starts, ends)))
-        if self._layout is None:
-            sample = list(map(parse_json, records[:SAMPLE]))
-            self._layout = RecordLayout("JSON", sample, self._options, self._messages)
-            self.description = self._layout.description
-        decoded = decode_json(records, self._layout.decoder)
+        records = _on_one_line(text, starts, ends)
+        decoded = decode_json(records, self._decoder("JSON", map(parse_json, records)))
         breaks = [found.start() for found in re.finditer(b"\n", text)] if decoded.faults else []
         return reject_or_raise(
             decoded,
@@ -87,6 +82,10 @@ class JsonDocument(StreamFormat):
                 raise self._messages.error(cause, line)
         if text.strip() or (in_array and not closed):
             raise self._messages.error("the JSON is cut short; get a complete copy", line)
+
+
+def _on_one_line(text: bytes, starts: list[int], ends: list[int]) -> list[bytes]:
+    return list(map(text.translate(_ONE_LINE).__getitem__, map(slice, starts, ends)))
 
 
 @kernel

@@ -8,16 +8,14 @@ from typing import Any
 
 import msgpack
 
-from streamspec.contracts import InputError, ReadOptions
+from streamspec.contracts import InputError
 from streamspec_connectors._decode.decoded import Decoded
 from streamspec_connectors._decode.field_map import refuse_fields
 from streamspec_connectors._decode.limits import longest_record
-from streamspec_connectors._decode.messages import Messages
 from streamspec_connectors._decode.records.packed import MAGIC, decode_packed
 from streamspec_connectors._decode.records.parsing import UNPACK_ERRORS
-from streamspec_connectors._decode.sampling import SAMPLE
-from streamspec_connectors._files.formats.base import StreamFormat, reject_or_raise
-from streamspec_connectors._files.formats.record_layout import RecordLayout
+from streamspec_connectors._files.formats.base import reject_or_raise
+from streamspec_connectors._files.formats.record_layout import RecordStream
 from streamspec_connectors._files.io.blocks import Pieces, peek, piece_size
 from streamspec_connectors._ranges import Parts
 
@@ -25,22 +23,21 @@ _OUTER_ARRAY = re.compile(rb"(?s)([\x91-\x9f]|\xdc..|\xdd....)(?=[\x80-\x9f\xdc-
 _MOST_KEYS = 1 << 12
 
 
-class MsgpackStream(StreamFormat):
-    def __init__(self, options: ReadOptions, messages: Messages) -> None:
-        self._options, self._messages = options, messages
-        self._layout: RecordLayout | None = None
-
+class MsgpackStream(RecordStream):
     def batches(self, pieces: Pieces) -> Parts:
-        start, pieces = peek(pieces)
-        outer = _OUTER_ARRAY.match(start)
-        header = outer[0] if outer else b""
-        packed, count = start.startswith(MAGIC, len(header) + 1), 0
+        header, packed, pieces = _opening(pieces)
+        count = 0
         for values in self._values(pieces, len(header)):
             yield from self._parts(values, count, packed=packed)
             count += len(values)
         if header and count != (promised := int.from_bytes(header[1:]) or header[0] - 0x90):
             cause = f"the msgpack array promises {promised} records, but holds {count}"
             raise self._messages.error(f"{cause}; get a complete copy")
+
+    def _parsed(self, pieces: Pieces) -> Iterator[Any]:
+        header, packed, pieces = _opening(pieces)
+        for values in () if packed else self._values(pieces, len(header)):
+            yield from values
 
     def _parts(self, values: list[Any], before: int, *, packed: bool) -> Parts:
         return reject_or_raise(
@@ -59,10 +56,7 @@ class MsgpackStream(StreamFormat):
             raise self._messages.error("a msgpack record is damaged; get a new copy") from None
 
     def _decode(self, values: list[Any]) -> Decoded:
-        if self._layout is None:
-            self._layout = RecordLayout("msgpack", values[:SAMPLE], self._options, self._messages)
-            self.description = self._layout.description
-        return self._layout.decoder.decode(values)
+        return self._decoder("msgpack", values).decode(values)
 
     def _decode_packed(self, values: list[Any]) -> Decoded:
         refuse_fields(self._options, "a file of packed batches")
@@ -103,3 +97,10 @@ class MsgpackStream(StreamFormat):
                 "the msgpack data is cut short, damaged, or has too large or deep a record; "
                 "get a new copy, or if it is text, name its --encoding"
             )
+
+
+def _opening(pieces: Pieces) -> tuple[bytes, bool, Pieces]:
+    """Return the header of an array around all records, whether they are packed, and the pieces."""
+    start, pieces = peek(pieces)
+    header = outer[0] if (outer := _OUTER_ARRAY.match(start)) else b""
+    return header, start.startswith(MAGIC, len(header) + 1), pieces

@@ -1,7 +1,7 @@
 """Page headers bound the bytes of a Parquet column's rows, before Arrow decodes them.
 
 A dictionary or a shared prefix lets a few bytes stand for a value of any length. PyArrow does not
-show pages, so their headers are read here. Damage only ends the page_sizes, since Arrow reports it.
+show pages, so their headers are read here. Damage only ends the search, since Arrow reports it.
 """
 
 from collections.abc import Iterator

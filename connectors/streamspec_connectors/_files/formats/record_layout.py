@@ -1,11 +1,13 @@
 """The first JSON or msgpack records of a file settle its notation and its description."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
-from streamspec.contracts import Description, ReadOptions
+from streamspec.contracts import Description, InputError, ReadOptions
 from streamspec_connectors._decode.builder import joined_value
 from streamspec_connectors._decode.column_names import (
     ROLES,
@@ -23,11 +25,48 @@ from streamspec_connectors._decode.records.shapes import NAMES, Names, is_row
 from streamspec_connectors._decode.records.table_rows import change_log
 from streamspec_connectors._decode.roles import ENDS, Roles
 from streamspec_connectors._decode.sampling import (
+    SAMPLE,
     sampled_notation,
     summary,
     warn_of_dates_in_numbers,
 )
 from streamspec_connectors._decode.times import Notation, unix_unit
+from streamspec_connectors._files.formats.base import StreamFormat
+from streamspec_connectors._files.io.blocks import Pieces
+
+_SAMPLE_BYTES = 1 << 19
+
+
+class RecordStream(StreamFormat):
+    """Its first records settle the layout, however many of them the first piece holds."""
+
+    def __init__(self, options: ReadOptions, messages: Messages) -> None:
+        self._options, self._messages = options, messages
+        self._layout: RecordLayout | None = None
+        self._sample: list[Any] | None = None
+
+    @abstractmethod
+    def _parsed(self, pieces: Pieces) -> Iterator[Any]: ...
+
+    def sample(self, pieces: Pieces) -> None:
+        self._sample = []
+        with suppress(InputError):  # The read meets the same fault, unless the cut made it.
+            self._sample += islice(self._parsed(_first_bytes(pieces, _SAMPLE_BYTES)), SAMPLE)
+
+    def _decoder(self, name: str, first: Iterable[Any]) -> RecordDecoder:
+        """`first` are the values at hand, which are all that a pipe has to go by."""
+        if self._layout is None:
+            sample = self._sample or list(islice(first, SAMPLE if self._sample is None else 1))
+            self._layout = RecordLayout(name, sample, self._options, self._messages)
+            self.description, self._sample = self._layout.description, None
+        return self._layout.decoder
+
+
+def _first_bytes(pieces: Pieces, count: int) -> Pieces:
+    for piece in pieces:
+        yield piece[:count]
+        if (count := count - len(piece)) <= 0:
+            return
 
 
 class RecordLayout:

@@ -1,7 +1,7 @@
 """Each kind of Python object has its own source, which is chosen here."""
 
 import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping, Set
+from collections.abc import Collection, Iterable, Mapping, Set
 from functools import partial
 from itertools import chain, islice
 from numbers import Real
@@ -14,6 +14,7 @@ from streamspec_connectors._decode.messages import Messages
 from streamspec_connectors._decode.vectors.roles import may_be_vectors
 from streamspec_connectors._memory import vectors
 from streamspec_connectors._memory.graphs import GraphSource
+from streamspec_connectors._memory.iterables import is_replayable
 from streamspec_connectors._memory.linear_operators import OperatorSource
 from streamspec_connectors._memory.matrices import DenseSource, SparseSource
 from streamspec_connectors._memory.tables import (
@@ -83,7 +84,7 @@ def _is_array(value: Any) -> bool:
 def _of_items(items: Iterable[Any], options: ReadOptions, messages: Messages) -> BatchSource:
     """Under a view of rows, the first item shows what all of them are."""
     firsts = list(islice(rest := iter(items), 1))
-    if not isinstance(items, Collection) or isinstance(items, Iterator):
+    if not is_replayable(items):
         items = chain(firsts, rest)
     for first in firsts:
         if isinstance(first, Real | np.bool_) and isinstance(items, Collection):

@@ -1,12 +1,8 @@
 """Iterables of `(src, dst[, weight[, time]])`."""
 
 import reprlib
-import threading
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import islice
-from queue import Empty, Full, Queue
 from typing import Any
 
 import numpy as np
@@ -18,36 +14,25 @@ from streamspec_connectors._decode.messages import Messages
 from streamspec_connectors._decode.roles import Roles
 from streamspec_connectors._decode.tables.columns import decode_table
 from streamspec_connectors._decode.tables.roles import ColumnInfo, table_roles
-from streamspec_connectors._ranges import BatchSource, Parts, parts_of_table
+from streamspec_connectors._memory.iterables import IterableSource
+from streamspec_connectors._ranges import Parts, parts_of_table
 
 _ABSENT = {"weight": 1.0, "time": None}
 
 
-class TupleSource(BatchSource):
+class TupleSource(IterableSource):
     def __init__(self, rows: Iterable[Any], options: ReadOptions) -> None:
-        super().__init__("updates", Description(), options)
-        self._rows = rows
-        self.replayable = isinstance(rows, Collection) and not isinstance(rows, Iterator)
+        super().__init__("updates", Description(), rows, options)
         self._roles = Roles(())
         self._messages = Messages("The tuples")
         self._messages.first("times")  # Code that writes its own times often counts from 0.
         self._most_items = 0
-        self._closed = threading.Event()
 
     def batches(self) -> Parts:
-        groups: Iterator[list[Any]]
-        if self.options.follow and not self.replayable:
-            groups = batch_as_available(self._rows, self.batch_size, self._closed)
-        else:
-            rows = iter(self._rows)
-            groups = iter(lambda: list(islice(rows, self.batch_size)), [])
         first = 0
-        for group in groups:
+        for group in self.groups(iter(self._items), self.batch_size):
             yield from parts_of_table([self._decode(group, first)])
             first += len(group)
-
-    def close(self) -> None:
-        self._closed.set()
 
     def _decode(self, rows: list[Any], first: int) -> Decoded:
         if not all(map(_is_row_type, set(map(type, rows)))):
@@ -83,7 +68,7 @@ class TupleSource(BatchSource):
         names = self.options.columns or getattr(first, "_fields", None)
         if names is None:
             # The description is given once, and an iterator shows only its first row in time.
-            seen = self._rows if self.replayable else [first]
+            seen = self._items if self.replayable else [first]
             names = ROLES if any(_length(row) > 2 for row in seen) else ROLES[:2]
         self._most_items = len(names)
         columns = [ColumnInfo(name) for name in names]
@@ -107,44 +92,3 @@ def _length(row: Any) -> int:
 
 def _bad_row(number: int, row: Any, expected: str) -> InputError:
     return InputError(f"Row {number} is {reprlib.repr(row)}, but must be {expected}.")
-
-
-_POLL_SECONDS = 0.1
-"""A waiting thread looks this often whether it should stop."""
-
-
-def batch_as_available(
-    items: Iterable[Any], most: int, stop: threading.Event
-) -> Iterator[list[Any]]:
-    """Yield whatever has arrived, up to `most` items at a time, until the end or `stop`.
-
-    An iterator cannot be asked whether its next item is ready, so a thread does the waiting.
-    """
-    queue: Queue[Any] = Queue(most)
-    failures: list[BaseException] = []
-
-    def fetch() -> None:
-        try:
-            for item in items:
-                while not stop.is_set():
-                    with suppress(Full):
-                        queue.put(item, timeout=_POLL_SECONDS)
-                        break
-                if stop.is_set():
-                    return
-        except BaseException as failure:
-            failures.append(failure)
-
-    fetcher = threading.Thread(target=fetch, name="streamspec-iterator", daemon=True)
-    fetcher.start()
-    try:
-        while not stop.is_set() and (fetcher.is_alive() or not queue.empty()):
-            try:
-                first = queue.get(timeout=_POLL_SECONDS)
-            except Empty:
-                continue
-            yield [first, *(queue.get() for _ in range(min(queue.qsize(), most - 1)))]
-    finally:
-        stop.set()
-    if failures:
-        raise failures[0]

@@ -1,10 +1,8 @@
 """Under a view of rows, an array gives its rows, and an iterable its vectors or batches of them."""
 
 import reprlib
-import threading
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -17,7 +15,7 @@ from streamspec_connectors._decode.field_map import refuse_fields
 from streamspec_connectors._decode.messages import Messages
 from streamspec_connectors._decode.records.decoder import RecordDecoder
 from streamspec_connectors._decode.vectors.builder import not_finite, rows_at_once
-from streamspec_connectors._memory.tuples import batch_as_available
+from streamspec_connectors._memory.iterables import IterableSource
 from streamspec_connectors._ranges import BatchSource, Parts, parts_of_table
 
 Open = Callable[[Any], BatchSource | None]
@@ -36,21 +34,12 @@ class ArraySource(BatchSource):
         return _checked_batches(self._rows, 0, self.options)
 
 
-class ItemSource(BatchSource):
+class ItemSource(IterableSource):
     """The items of an iterable, of which the first has been looked at."""
 
     def __init__(self, items: Iterable[Any], first: Any, options: ReadOptions) -> None:
-        super().__init__("rows", Description(graph=False), options)
-        self._items, self._first, self._closed = items, first, threading.Event()
-        self.replayable = isinstance(items, Collection) and not isinstance(items, Iterator)
-
-    def close(self) -> None:
-        self._closed.set()
-
-    def groups(self, items: Iterator[Any], most: int) -> Iterator[list[Any]]:
-        if self.options.follow and not self.replayable:
-            return batch_as_available(items, most, self._closed)
-        return iter(lambda: list(islice(items, most)), [])
+        super().__init__("rows", Description(graph=False), items, options)
+        self._first = first
 
 
 class VectorSource(ItemSource):

@@ -135,7 +135,7 @@ class StatHistory:
                 place, record.cause, record, bucket.earlier, place, record.epoch, bucket.alerts
             )
             self.incidents.append(going)
-        if going and (record.alert is False or record.ends_group):
+        if going and ((record.judged and not record.alert) or record.ends_group):
             going.end = record.position
 
     def _rewind_to(self, position: float) -> None:

@@ -143,6 +143,12 @@ def test_an_open_epoch_that_is_published_again_takes_its_alert_back():
     assert (incident["score"], incident["alerts"], incident["open"]) == (2, 1, False)
 
 
+def test_an_epoch_without_a_verdict_ends_no_incident():
+    failed = scored(1, None, status="failed", alert=False)
+    (incident,) = content_of(history_of([scored(0, 2), failed, scored(2, 3)]))["incidents"]
+    assert (incident["alerts"], incident["open"]) == (2, True)
+
+
 def test_groups_are_ranked_by_how_alarming_they_are():
     scores = {"strong": [0, 0, 9], "weak": [0, 50, 2], "over": [0, 70, 0], "blind": [0, 0, None]}
     scores |= {"tense": [0, 0, 0.9], "calm": [0, 0, 0.1]}

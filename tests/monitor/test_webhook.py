@@ -99,6 +99,15 @@ def test_the_end_of_alerts_does_not_read_as_a_recovery_while_the_change_goes_on(
     assert "UTC. But an earlier change goes on. The incident" in hook.posts[1]["text"]
 
 
+@pytest.mark.parametrize("status", ["undefined", "failed"])
+def test_an_epoch_without_a_verdict_ends_no_incident(hook, status):
+    with sink_for(hook.url) as sink:
+        write(sink, [True])
+        sink.write([estimate(1, "change", status=status, value=None, alert=False)])
+        write(sink, [True, False], 2)
+    assert events(hook) == [("opened", 0), ("ended", 3)]
+
+
 def test_each_group_has_its_own_incidents_and_one_that_is_forgotten_ends_its_own(hook):
     alerts = {"a": [True, True, False, False], "b": [False, True, True, True], "gone": [True, None]}
     with sink_for(hook.url) as sink:

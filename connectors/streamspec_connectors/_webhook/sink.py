@@ -80,7 +80,8 @@ class WebhookSink(Sink):
             incident |= {"epochs": incident["epochs"] + 1, "peak": max(scores, default=None)}
         # A group without updates is forgotten, so no later record would end its incident.
         emptied = estimate.group is not None and estimate.updates == 0
-        if emptied or estimate.alert is False:
+        quiet = estimate.alert is False and estimate.status not in ("undefined", "failed")
+        if emptied or quiet:
             journal.drop_incident(subject)
             text = messages.ended(record, self._open.pop(subject), emptied=emptied)
             self._post(journal, "ended", incident, text, record)

@@ -174,6 +174,14 @@ def test_columns_in_very_different_units_keep_their_logdet():
     assert found.value == pytest.approx(truth + 2 * np.log(units).sum(), rel=1e-12)
 
 
+def test_a_logdet_near_zero_lies_in_its_interval():
+    with Tracker("logdet:1", matrix="gram", method="exact") as tracker:
+        for count in range(1, 9):
+            tracker.update(np.array([[1e-3]]))
+            (found,) = tracker.estimate()
+            assert found.low <= np.log1p(count * 1e-6) <= found.high
+
+
 def test_what_has_no_value_says_so():
     one = streamspec.estimate(np.ones((1, 3)), matrix="covariance")
     assert {each.reason for each in one} == {"a covariance needs at least two rows"}

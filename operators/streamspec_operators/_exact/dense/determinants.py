@@ -68,7 +68,7 @@ def _logdet_by_eigenvalues(dense: DenseSpectrum, shift: float) -> Answer:
     offset = dense.zeros * math.log(shift) if dense.zeros else 0.0
     rounding = dense.rounding + EPSILON * abs(shift) + dense.skew
     diagonal = dense.entries.diagonal() + shift
-    floor = dense.matrix.bounds[0] + shift - dense.skew
+    floor = math.nextafter(dense.matrix.bounds[0] + shift - dense.skew, -math.inf)
     if values.min(initial=np.inf) < 1e6 * rounding and diagonal.min() > 0:
         # log det A = Σ log dᵢ + log det D^-½ A D^-½, which may be far better conditioned.
         values = np.linalg.eigvalsh(unit_diagonal(dense.entries, diagonal)).astype(float)

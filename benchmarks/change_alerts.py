@@ -77,7 +77,7 @@ def as_733(data):
         if new.alert or new in jumps:
             show(old, new)
     print(f"flagged {sum(each.alert for each in jumps)} of {len(jumps)} jumps", end=", and ")
-    print(f"{sum(each.alert for each in others)} of {len(others)} other days with updates")
+    print(f"{sum(each.alert for each in others)} of {len(others)} other days that score above 0")
 
 
 def college(data):

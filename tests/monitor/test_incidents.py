@@ -122,6 +122,60 @@ def test_a_period_without_any_traffic_alerts_once(schedule):
     assert found[20].tests["volume"] > 1
 
 
+def pairs(counts):
+    """For each epoch, that many updates on each of ten links with no node in common."""
+    return [(np.arange(10), np.arange(10, 20), np.full(10, count)) for count in counts]
+
+
+def with_updates(epoch, updates):
+    return tuple(map(np.append, epoch, np.transpose(updates)))
+
+
+def test_a_feed_that_stops_scores_higher_than_one_that_dwindles():
+    epochs = pairs([100, 110, 95, 105, 90] * 3)
+    dwindled, stopped = (
+        changes([*epochs, tuple(column[:links] for column in epochs[0]), epochs[0]], **CUMULATIVE)
+        for links in (1, 0)
+    )
+    assert stopped[15].tests["volume"] > dwindled[15].tests["volume"] > 1
+
+
+@pytest.mark.parametrize("scanners", [2, 3])
+def test_a_few_scanners_are_told_with_their_links_and_without_a_target(scanners):
+    epochs = pairs([100, 101] * 4)
+    scan = [(50 + scanner, target, 1) for scanner in range(scanners) for target in range(40)]
+    last = changes([*epochs, with_updates(epochs[0], scan)], **TUMBLING)[-1]
+    leaders = ", ".join(map(str, named(last)[:scanners]))
+    assert min(named(last)[:scanners]) == 50
+    assert last.cause == (
+        f"A group of {scanners} nodes, led by {leaders}, has {len(scan)} new or rare links."
+    )
+
+
+@pytest.mark.parametrize("schedule", [SLIDING, CUMULATIVE], ids=str)
+@pytest.mark.parametrize(
+    ("targets", "cause"),
+    [
+        ([1], "The weight from 0 to 1 fell by 700, where it usually moves by 100."),
+        ([1, 2, 3, 4, 5, 6], "Node 0 has far larger deletions than usual on 6 links."),
+    ],
+)
+def test_a_deletion_is_not_told_as_more_traffic(schedule, targets, cause):
+    epochs = [(np.zeros(6, int), np.arange(1, 7), np.full(6, 100)) for _ in range(10)]
+    epochs = [with_updates(each, [(8, 9, 100 + at % 2)]) for at, each in enumerate(epochs)]
+    epochs[9] = with_updates(epochs[9], [(0, target, -800) for target in targets])
+    assert changes(epochs, matrix="raw", **schedule)[9].cause == cause
+
+
+def test_a_single_epoch_says_how_to_get_more():
+    (once,) = streamspec.estimate([(1, 2)], "change")
+    assert (once.status, once.alert) == ("undefined", False)
+    assert "use `run` with --window or --every" in once.reason
+    with Tracker("change") as tracker:
+        tracker.update([(1, 2)])
+        assert "still learning" in tracker.estimate()[0].reason
+
+
 @SCHEDULES
 def test_a_lasting_change_alerts_three_times_and_hides_no_other(schedule):
     feed = traffic()

@@ -73,6 +73,7 @@ class _Context(NamedTuple):
     It stops falling with age, or surprises would keep growing past the limits learnt from them.
     """
     directed: bool
+    cumulative: bool
     unit: float
     dispersion: float
     up: float
@@ -128,6 +129,7 @@ class Baseline:
         memory: int,
         *,
         undirected: bool,
+        cumulative: bool,
     ) -> Comparison:
         """`nodes` bounds the number of nodes, with those of a directed graph counted twice."""
         room, block = memory // _SHARE_OF_MEMORY, block_length(memory)
@@ -137,7 +139,8 @@ class Baseline:
         totals, learnt = np.zeros((_KINDS, 2)), storage.new(LINK)
         levels = survey.dispersion, survey.up, survey.down, survey.rarest
         unseen = 0.5 / (min(self.age, _SHORT_MEMORY) + 1)
-        now = _Context(min(self.age, _LONG_MEMORY), unseen, not undirected, self.unit, *levels)
+        epochs = min(self.age, _LONG_MEMORY)
+        now = _Context(epochs, unseen, not undirected, cumulative, self.unit, *levels)
         for records, links in self._pairs(traffic, storage, block):
             most = len(records) + len(links)
             found, revised = np.empty((_KINDS, most), SURPRISE), np.empty(most, LINK)
@@ -171,7 +174,7 @@ class Baseline:
         for records in traffic.blocks(block):
             links = np.zeros(len(records), LINK)
             links["src"], links["dst"] = records["src"], records["dst"]
-            links["mean"] = np.minimum(records["weight"] / self.unit, _LARGEST_WEIGHT)
+            links["mean"] = np.minimum(np.abs(records["weight"]) / self.unit, _LARGEST_WEIGHT)
             links["share"] = links["recent_share"] = 1
             learnt.append(links)
         storage.keep("links", learnt, nodes=("src", "dst"))
@@ -310,7 +313,8 @@ def _compare(
         weight = min(abs(signed), _LARGEST_WEIGHT)
         i, j = i + (order <= 0), j + (order >= 0)
 
-        kinds = APPEARED if signed > 0 else VANISHED, ROSE if weight > link.mean else FELL
+        gone = signed <= 0 if now.cumulative else signed == 0
+        kinds = VANISHED if gone else APPEARED, ROSE if weight > link.mean else FELL
         surprises = _presence_surprise(link, weight, now), _weight_surprise(link, weight, now)
         carried, link.carried = link.carried, 0
         for which in range(2 if now.epochs else 0):
@@ -332,8 +336,8 @@ def _compare(
                 if priority > bars[kind]:
                     entry = found[kind, counts[kind]]
                     entry.src, entry.dst, entry.priority = link.src, link.dst, priority
-                    entry.surprise, entry.weight = surprise * discount, weight
-                    entry.usual = link.mean
+                    entry.surprise, entry.usual = surprise * discount, link.mean
+                    entry.weight = math.copysign(weight, signed)
                     counts[kind] += 1
 
         _learn(link, weight, now)

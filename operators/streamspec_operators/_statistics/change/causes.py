@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from streamspec.contracts import View
 from streamspec_operators._statistics.change.findings import Check, Finding
 from streamspec_operators._statistics.change.surprises import Floats, Surprises
+from streamspec_operators._statistics.change.traffic import Records
 
 Names = Callable[[NDArray[np.uint64]], list[str]]
 Nodes = tuple[NDArray[np.uint64], Floats]
@@ -17,11 +18,12 @@ _LEAST_SHARE = 1e-4  # Of the first node's score. Below it, a node is a bystande
 _MEMBER = 0.1  # Of the first node's score, from which a node counts as one of a group.
 _HINT = 0.5  # The score from which a check is worth naming nodes for another's alert.
 _LINKS = {
-    Check.APPEARED: "{} new or rare",
-    Check.VANISHED: "lost {} usual",
-    Check.ROSE: "far more traffic than usual on {}",
-    Check.FELL: "far less traffic than usual on {}",
+    Check.APPEARED: "{have} {count} new or rare",
+    Check.VANISHED: "lost {count} usual",
+    Check.ROSE: "{have} far more traffic than usual on {count}",
+    Check.FELL: "{have} far less traffic than usual on {count}",
 }
+_DELETIONS = "{have} far larger deletions than usual on {count}"
 
 
 def explain(findings: Sequence[Finding], names: Names, view: View) -> tuple[str, Nodes | None]:
@@ -50,8 +52,7 @@ def _outweighs(wide: Finding, focused: Finding) -> bool:
     """Whether the nodes in focus are only the worst of many."""
     assert focused.focus
     assert focused.surprises
-    members = focused.focus.shares >= _MEMBER * focused.focus.shares.max()
-    sums = focused.surprises.sums
+    members, sums = _members(focused.focus.shares), focused.surprises.sums
     if wide.surprises is not focused.surprises:
         return bool(sums[members].sum() < sums.sum() / 10)
     return bool(sums[members].sum() / sums.sum() < (1 - wide.usual / wide.now) / 5)
@@ -63,21 +64,30 @@ def _scattered(finding: Finding, names: Names) -> str | None:
     assert finding.surprises
     assert finding.limit
     surprises, (src, dst) = finding.surprises, finding.surprises.ends
-    sizes, shares, ignored = (
-        surprises.links["surprise"],
-        finding.focus.shares,
-        finding.focus.ignored,
-    )
-    members = shares >= _MEMBER * shares.max()
+    sizes, ignored = surprises.links["surprise"], finding.focus.ignored
+    members = _members(finding.focus.shares)
     near = members[src] | members[dst]
     strong = (sizes > finding.limit.limit) & ~(ignored[src] | ignored[dst])
     if sizes[strong & ~near].sum() <= sizes[near].sum():
         return None
     nodes = np.unique(surprises.ends[:, strong])
     (first,) = map(_quoted, names(surprises.ids[nodes[[surprises.sums[nodes].argmax()]]]))
-    what = _LINKS[finding.check].format(f"at least {strong.sum():,}")
-    have = "" if finding.check == Check.VANISHED else "have "
-    return f"Across the graph, {len(nodes):,} nodes, led by {first}, {have}{what} links."
+    what = _predicate(finding.check, surprises.links[strong], "have", "at least ")
+    return f"Across the graph, {len(nodes):,} nodes, led by {first}, {what}."
+
+
+def _members(shares: Floats) -> NDArray[np.bool_]:
+    members: NDArray[np.bool_] = shares >= _MEMBER * shares.max()
+    return members
+
+
+def _predicate(check: Check, links: Records, have: str, bound: str = "") -> str:
+    """What some nodes did, if these are their surprising links."""
+    deleted = check == Check.ROSE and links["surprise"] @ np.sign(links["weight"]) < 0
+    words = _DELETIONS if deleted else _LINKS[check]
+    return (
+        f"{words.format(have=have, count=f'{bound}{len(links):,}')} link{'s' * (len(links) != 1)}"
+    )
 
 
 def _by_sums(surprises: Surprises) -> Nodes:
@@ -99,18 +109,20 @@ def _at_nodes(check: Check, surprises: Surprises, shares: Floats, names: Names) 
             link = surprises.links[between[surprises.links["surprise"][between].argmax()]]
             ends = map(_quoted, names(np.array([link["src"], link["dst"]])))
             where = ("between {} and {}" if surprises.undirected else "from {} to {}").format(*ends)
-            amounts = _against(link["weight"] * surprises.unit, link["usual"] * surprises.unit)
-            return f"The traffic {where} {check.name.lower()} to {amounts}."
-    listed = list(map(_quoted, names(surprises.ids[first])))
-    if shares[first[0]] > 0.35:  # The centre of a star has half.
-        who, count = f"Node {listed[0]}", int(((src == first[0]) | (dst == first[0])).sum())
-        verb = "" if check == Check.VANISHED else "has "
-    else:
-        members = shares >= _MEMBER * shares.max()
-        who = f"A group of {members.sum():,} nodes, led by {', '.join(listed)},"
-        count = int((members[src] & members[dst]).sum())
-        verb = "" if check == Check.VANISHED else "has "
-    return f"{who} {verb}{_LINKS[check].format(f'{count:,}')} link{'s' * (count != 1)}."
+            now, usual = (abs(link[name]) * surprises.unit for name in ("weight", "usual"))
+            if link["weight"] < 0:
+                amounts = f"{_amount(now)}, where it usually moves by {_amount(usual)}"
+                return f"The weight {where} fell by {amounts}."
+            return f"The traffic {where} {check.name.lower()} to {_against(now, usual)}."
+    # The centre of a star has half.
+    members = np.arange(len(shares)) == first[0] if shares[first[0]] > 0.35 else _members(shares)
+    who = ", ".join(map(_quoted, names(surprises.ids[first[members[first]]])))
+    who = (
+        f"Node {who}"
+        if members.sum() == 1
+        else f"A group of {members.sum():,} nodes, led by {who},"
+    )
+    return f"{who} {_predicate(check, surprises.links[members[src] | members[dst]], 'has')}."
 
 
 def _widely(finding: Finding) -> str:
@@ -140,14 +152,18 @@ def _overall(finding: Finding, view: View) -> str:
         return "The spectrum changed its shape, as it does when communities split or merge."
     moved = "rose" if finding.now > finding.usual else "fell"
     if finding.check == Check.SIZE:
-        return f"The number of nodes {moved} from {finding.usual:,.0f} to {finding.now:,.0f}."
+        what = "columns" if view.of_rows else "nodes"
+        return f"The number of {what} {moved} from {finding.usual:,.0f} to {finding.now:,.0f}."
     when = " at this time" if finding.check == Check.TOTAL_IN_SEASON else ""
     return f"The total traffic {moved} to {_against(finding.now, finding.usual)}{when}."
 
 
 def _against(now: float, usual: float) -> str:
-    now_text, usual_text = (f"{x:,.0f}" if 100 <= x < 1e12 else f"{x:.3g}" for x in (now, usual))
-    return f"{now_text}, against a usual {usual_text}"
+    return f"{_amount(now)}, against a usual {_amount(usual)}"
+
+
+def _amount(weight: float) -> str:
+    return f"{weight:,.0f}" if 100 <= weight < 1e12 else f"{weight:.3g}"
 
 
 def _quoted(name: str) -> str:

@@ -24,6 +24,7 @@ _SHARE_FOR_SHAPE = 0.5  # Of --sensitivity, if the local tests run too.
 _ONSETS, _EXPIRIES = 64, 256
 _FADING = 1 / 5  # For this part of a lifetime, four half-lives, an incident still moves the shape.
 _THIN = "the input ended within this window"
+_ONE_EPOCH = "it compares epochs, and this job has only one; use `run` with --window or --every"
 _NO_SPOOL = (
     "Without a spool, `change` tests only the graph's shape and size. It names no "
     "nodes, and --season has no effect. To test what appeared, what vanished and the volume, drop "
@@ -61,6 +62,8 @@ class Change(DerivedStatistic):
         if density.status == "failed":
             reason = f"the density failed: {density.reason}"
             return Answer(status="failed", reason=reason, alert=False)
+        if given.options["until_end"] and not (given.period or given.options["state"]):
+            return Answer(status="undefined", reason=_ONE_EPOCH, alert=False)
         time, length = local_time(given), given.options["season"]
         season = Season(length, given.period, time) if length and time is not None else None
         isolated = self._stillness.is_at_rest
@@ -90,7 +93,7 @@ class Change(DerivedStatistic):
         # Empty windows between batches of traffic are no topology at rest.
         self._stillness.follow(density, still=still and not (given.window and density.updates == 0))
         notes = [scores] if isinstance(scores, str) else []
-        if unusual - alerting and not alerting:
+        if unusual and not alerting:
             notes.append("an earlier change goes on")
         if silent:
             notes.append("there is still no traffic")

@@ -94,10 +94,10 @@ class LocalEpoch:
 
         baseline, memory = state.baseline, given.options["memory"]
         survey = baseline.survey(traffic, storage, self._block)
-        undirected = self._entries.undirected
+        undirected, cumulative = self._entries.undirected, self._entries.cumulative
         nodes = (density.rows or 2 * traffic.length) + (0 if undirected else density.cols or 0)
         comparison = baseline.compare(
-            traffic, survey, storage, nodes, memory, undirected=undirected
+            traffic, survey, storage, nodes, memory, undirected=undirected, cumulative=cumulative
         )
         self._total = survey.total / (1 if given.window else spanned)
         findings = self._findings(survey, comparison, sensitivity / _CHECKS, isolated)
@@ -199,7 +199,8 @@ class LocalEpoch:
         def distance(usual: float) -> float:
             """|ln(total / usual)|, in a unit that grows with the noise of small totals."""
             now, before = self._total + survey.dispersion, usual + survey.dispersion
-            noise = survey.dispersion * (1 / now + 1 / before) / 4
+            # Beyond a fall by e², the noise would outgrow the logarithm and lower the score.
+            noise = survey.dispersion * (1 / max(now, before / math.e**2) + 1 / before) / 4
             return abs(math.log(now / before)) / math.sqrt(_TOTAL_UNIT**2 + noise)
 
         usual_totals = {Check.TOTAL: min(state.total, state.calm_total, key=distance)}

@@ -13,7 +13,7 @@ from streamspec.contracts import Batch, EpochEntries, Storage, StoredValues, ker
 Records = NDArray[Any]
 """Each has a `src` and a `dst`, by which they are sorted."""
 TRAFFIC = np.dtype([("src", "<u8"), ("dst", "<u8"), ("weight", "<f8")])
-"""A weight is negative only where an entry of a cumulative job shrank."""
+"""A weight is negative where deletions prevail, or where an entry of a cumulative job shrank."""
 _ROUNDING = 1e-9  # A smaller relative change of an entry is none.
 
 
@@ -25,7 +25,6 @@ def traffic_of(
     traffic = storage.new(TRAFFIC)
     if not entries.cumulative:
         for records in blocks:
-            np.abs(records["weight"], out=records["weight"])
             traffic.append(records)
         return traffic
     before, now = storage.get("entries"), storage.new(TRAFFIC)

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 
+import streamspec
 from streamspec.contracts import Batch, InputError, ReadOptions, StreamspecError, node_ids
 from streamspec_connectors._memory import MemoryConnector
 
@@ -196,3 +197,18 @@ def test_a_list_of_tuples_needs_no_networkx():
         "assert not {'pandas', 'networkx'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("row", [[0, 0], np.zeros(2, int)], ids=["list", "array"])
+def test_a_generator_may_fill_the_same_row_again(row):
+    def path():
+        for node in range(5):
+            row[:] = node, node + 1
+            yield row
+
+    assert streamspec.estimate(path(), "components")[0].rows == 6
+
+
+def test_masked_edges_are_refused():
+    with pytest.raises(InputError, match="masked entries"):
+        streamspec.estimate(np.ma.masked_equal([[1, 2], [2, 3], [3, 4]], 4), columns="src,dst")

@@ -45,8 +45,6 @@ class DenseSource(BatchSource):
         """`labels` name both the rows and the columns."""
         self._labels = labels_by_position(labels) if options.names else None
         _check_form(matrix, options)
-        if np.ma.is_masked(matrix):
-            raise InputError("The array has masked entries; give them a value with filled().")
         self._matrix = matrix = np.asarray(matrix)
         rows, cols = matrix.shape
         halved = rows == cols and not options.whole_rows

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamspec.contracts import ReadOptions, Source
+from streamspec.contracts import InputError, ReadOptions, Source
 from streamspec_connectors._decode.messages import Messages
 from streamspec_connectors._decode.vectors.roles import may_be_vectors
 from streamspec_connectors._memory import vectors
@@ -46,6 +46,8 @@ def open_object(
     if may_be_vectors(options) and _is_array(value):
         return vectors.ArraySource(value, options)
     if isinstance(value, np.ndarray):
+        if not value.dtype.names and np.ma.is_masked(value):
+            raise InputError("The array has masked entries; give them a value with filled().")
         messages = file or Messages("The array")
         if own := options if value.dtype.names else as_edge_rows(value, options, messages):
             return array_source(value, own, messages)

@@ -29,8 +29,10 @@ class TupleSource(IterableSource):
         self._most_items = 0
 
     def batches(self) -> Parts:
-        first = 0
-        for group in self.groups(iter(self._items), self.batch_size):
+        first, rows = 0, iter(self._items)
+        if not self.replayable:  # A generator may fill the same list or array again.
+            rows = (row.copy() if type(row) in (list, np.ndarray) else row for row in rows)
+        for group in self.groups(rows, self.batch_size):
             yield from parts_of_table([self._decode(group, first)])
             first += len(group)
 

@@ -1,6 +1,8 @@
 """A graph's connected components, by union-find in one pass."""
 
 import threading
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -19,7 +21,7 @@ from streamspec.contracts import (
     kernel,
 )
 from streamspec_operators._krylov.blocks import NullSpace
-from streamspec_operators._sparse.entries import LowerTriangle
+from streamspec_operators._sparse.entries import LowerTriangle, summed_entries
 from streamspec_operators._spectrum import live_size, padding
 from streamspec_operators._statistics import definitions
 from streamspec_operators._timing import fold_passes
@@ -51,8 +53,8 @@ def count_components(task: Task) -> Passes[dict[Stat, Answer]]:
         if both_signs and lower is None:
             return dict.fromkeys(task.stats, _TAKEN_BACK)
         if both_signs:
-            held, again = lower.tocoo(), _ComponentCount(matrix)
-            again.update(Batch(held.row, held.col, held.data))
+            again = _ComponentCount(matrix)
+            again.update(summed_entries(lower))
             count, _ = again.result()
     total = float(count + padding(matrix))
     return dict.fromkeys(task.stats, Answer(total, total, total))
@@ -95,8 +97,18 @@ class Components(Fold):
         self._parents = np.arange(2 * len(matrix.row_ids))
         self._entries_once, self._negative = matrix.entries_once, False
 
+    @classmethod
+    def of_sums(cls, matrix: Matrix, batches: Iterable[Batch]) -> NullSpace:
+        """From entries in memory, each given once. Those below the diagonal suffice."""
+        fold = cls(replace(matrix, entries_once=True))
+        for batch in batches:
+            fold.update(batch)
+        signs = fold.result()
+        assert signs
+        return signs
+
     def update(self, batch: Batch) -> None:
-        edges = batch[(batch.src < batch.dst) & (batch.weight != 0)]
+        edges = batch[(batch.src > batch.dst) & (batch.weight != 0)]
         negative = edges.weight > 0
         src, dst = 2 * edges.src.astype(np.int64), 2 * edges.dst.astype(np.int64) + negative
         with _SHARED:

@@ -248,3 +248,52 @@ def test_triangles_that_overflow_fail_without_a_warning(weight, loading, monkeyp
     edges = [(u, v, weight * (-1) ** (u * v)) for u, v in nx.complete_graph(9).edges]
     (result,) = streamspec.estimate(edges, "triangles", matrix="adjacency", method="exact")
     assert (result.status, result.reason) == ("failed", "the value is beyond floating point")
+
+
+@pytest.mark.usefixtures("sparse_routes")
+@pytest.mark.parametrize("tolerance", [0.01, 1e-6])
+def test_a_small_eigenvalue_behind_one_at_the_pole_is_not_given_as_zero(tolerance):
+    pairs = [[[0, weight], [weight, 0]] for weight in [1, 1e-6, *np.linspace(0, 1e-7, 40)]]
+    options = {"matrix": "raw", "method": "exact", "tolerance": tolerance}
+    (result,) = streamspec.estimate(sparse.block_diag(pairs), "top-eigenvalues:2", **options)
+    assert result.status == "ok"
+    assert result.points == pytest.approx([1e-6, 1], rel=tolerance)
+    assert result.lows[0] <= 1e-6 <= result.highs[0]
+
+
+@pytest.mark.usefixtures("sparse_routes")
+def test_a_hub_does_not_hide_the_connectivity_of_a_long_tail():
+    leaves, tail = 20_000, 100
+    edges = [(0, node) for node in range(1, tail + leaves + 1) if node == 1 or node > tail]
+    edges += [(node, node + 1) for node in range(1, tail)]
+    # The leaves move together, so one node of their total mass stands for them.
+    weights = np.r_[leaves, np.ones(tail)]
+    path = laplacian(np.diag(weights, 1) + np.diag(weights, -1))
+    roots = np.sqrt(np.append(weights, 1))
+    truth = np.linalg.eigvalsh(path / np.outer(roots, roots))[1]
+    options = {"matrix": "laplacian", "method": "exact"}
+    assert_exact(streamspec.estimate(edges, "algebraic-connectivity", **options)[0], truth, 0.01)
+
+
+@pytest.mark.usefixtures("sparse_routes")
+def test_a_factor_finds_the_null_space_after_an_edge_is_taken_back_without_a_spool():
+    updates = [(0, 49, 1), *((node, node + 1, 1) for node in range(49)), (0, 49, -1)]
+    options = {"matrix": "laplacian", "method": "exact", "no_spool": True}
+    assert_exact(streamspec.estimate(updates, "pseudo-logdet", **options)[0], np.log(50))
+
+
+def test_whole_updates_that_nearly_cancel_still_link_without_a_spool():
+    updates = [(0, 1, 1e15), (0, 1, 1), (0, 1, -1e15), (1, 2, 1e15)]
+    (result,) = streamspec.estimate(updates, "components", matrix="adjacency", no_spool=True)
+    assert (result.status, result.value) == ("ok", 1)
+
+
+@pytest.mark.parametrize("loading", [exact.LOADING, -1.0])
+def test_the_errors_of_a_count_of_triangles_follow_its_own_entries(loading, monkeypatch):
+    monkeypatch.setattr(exact, "LOADING", loading)
+    updates = [(0, 1, 1e9 + 0.1), (0, 1, -1e9), (1, 2, 1), (0, 2, 1), (5, 6, 1e9)]
+    (result,) = streamspec.estimate(updates, "triangles", matrix="adjacency", method="exact")
+    assert_exact(result, 0.1, 1e-4)
+    matrix = 1 - np.eye(3)
+    matrix = sparse.block_diag([matrix, [[0, 1e6], [np.nextafter(1e6, 0), 0]]])
+    assert_exact(streamspec.estimate(matrix, "triangles", matrix="raw", method="exact")[0], 1)

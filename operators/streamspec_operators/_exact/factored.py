@@ -33,7 +33,12 @@ from streamspec_operators._sparse.cholesky import (
     held_bytes,
     least_bytes,
 )
-from streamspec_operators._sparse.entries import LowerTriangle, Triangle, triangle_entries
+from streamspec_operators._sparse.entries import (
+    LowerTriangle,
+    Triangle,
+    summed_entries,
+    triangle_entries,
+)
 from streamspec_operators._spectrum import (
     EPSILON,
     NEGLIGIBLE,
@@ -95,6 +100,8 @@ def by_factor(task: Task) -> Passes[dict[Stat, Answer]]:
     task = replace(task, stats=tuple(wanted), memory=task.memory - _null_bytes(wanted, matrix))
     if _null_bytes(wanted, matrix):
         lower, signs = yield LowerTriangle(matrix, task.memory), Components(matrix)
+        if signs is None and lower is not None:
+            signs = Components.of_sums(matrix, [summed_entries(lower)])
     else:
         lower, signs = (yield LowerTriangle(matrix, task.memory)), None
     factored = _SparseMatrix(lower, signs, task)
@@ -195,7 +202,7 @@ class _SparseMatrix:
             )
             aim, risk = min(task.tolerance, _AIM), _RISK / 2
             pairs = yield from search(inverse).run(aim, risk)
-            pole = None if null else inverse.farther_pole(pairs, task.tolerance)
+            pole = inverse.farther_pole(pairs, task.tolerance)
             if pole is None or not passes.left:
                 return inverse, pairs
             del inverse  # Only one factor is held at a time.
@@ -225,18 +232,17 @@ class _SparseMatrix:
         except NotDefiniteError:
             return None
         # The errors of the entries are the same in every solve, so the pole does not magnify them.
-        matrix, of_a_solve = self._matrix, factor.backward_errors(0) * diagonal
+        of_a_solve, of_entries = (float((u * diagonal).max()) for u in factor.backward_errors())
+        matrix = self._matrix
         roundoffs = matrix.drift + matrix.roundoff
-        of_entries = (factor.backward_errors(roundoffs) * diagonal - of_a_solve).max()
         # They count twice, since they may also turn the null space.
-        moved = 2 * (float(of_entries) + EPSILON * roundoffs * abs(pole)) + skew_of(matrix)
-        return ShiftedInverse(matrix, factor, null, pole, sign, float(of_a_solve.max()), moved)
+        moved = 2 * roundoffs * (of_entries + EPSILON * abs(pole)) + skew_of(matrix)
+        return ShiftedInverse(matrix, factor, null, pole, sign, of_a_solve, moved)
 
     def _backward_errors(self, factor: Cholesky, diagonal: Floats, shift: float) -> Floats:
         """They also cover the asymmetry, and a shift that cancels against the diagonal."""
-        matrix = self._matrix
-        errors = factor.backward_errors(matrix.drift + matrix.roundoff)
-        errors += EPSILON * (matrix.drift + matrix.roundoff) * abs(shift) / diagonal
+        matrix, (errors, of_entries) = self._matrix, factor.backward_errors()
+        errors += (matrix.drift + matrix.roundoff) * (of_entries + EPSILON * abs(shift) / diagonal)
         if skew := skew_of(matrix):
             growth = max(1.0, float(np.abs(self.diagonal / diagonal).max()))
             errors += min(skew / diagonal.min(), growth * matrix.relative_asymmetry)

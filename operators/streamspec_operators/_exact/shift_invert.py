@@ -20,6 +20,7 @@ from streamspec_operators._spectrum import EPSILON, Floats, skew_of, unit_of
 _ROUGH_STEPS = 12
 _MOST_MOVES = 8
 _ROUNDING_SHARE = 0.02  # Of the tolerance, after a pole has moved away.
+_LEAST_MAGNIFICATION = 10  # A still farther pole would gain few digits, and slow the search.
 
 
 class ShiftedInverse(EndOperand):
@@ -70,13 +71,19 @@ class ShiftedInverse(EndOperand):
     def farther_pole(self, pairs: Eigenpairs, tolerance: float) -> float | None:
         """One that would mend these pairs, if the nearness of this pole has blurred them.
 
-        Beside a hub, the backward error may even exceed the first value's distance from the pole.
+        A value's error is that of a solve, times its distance from the pole over that of the first.
+        Beside a hub, the backward error may even exceed the first value's distance.
         """
-        distance = min(2 * self._backward_error / (_ROUNDING_SHARE * tolerance), 1.0)
-        blurred = (2 * pairs.rounding > self.allowance(pairs.values, tolerance)).any()
-        if blurred and distance * pairs.values[0] > 2:
-            return self.pole - self._sign * self._unit * distance
-        return None
+        allowed = self.allowance(pairs.values, tolerance)
+        blurred = (4 * pairs.rounding > allowed) & (pairs.values > 0)
+        if not blurred.any():
+            return None
+        nearest = 1 / pairs.values[0]
+        with np.errstate(divide="ignore"):  # An eigenvalue of 0 allows no error.
+            enough = nearest * pairs.rounding[blurred] / (_ROUNDING_SHARE * allowed[blurred])
+        useful = np.minimum(enough, 1 / (_LEAST_MAGNIFICATION * pairs.values[blurred])).max()
+        distance = min(max(float(useful), self._backward_error / _ROUNDING_SHARE), 1.0)
+        return self.pole - self._sign * self._unit * distance if distance > 2 * nearest else None
 
     def seconds(self, width: int) -> float:
         return 2e-8 * width * len(self.probed_ids)

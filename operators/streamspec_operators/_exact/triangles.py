@@ -26,7 +26,12 @@ from streamspec.contracts import (
     Task,
     kernel,
 )
-from streamspec_operators._sparse.entries import BYTES_PER_ENTRY, LowerTriangle, triangle_entries
+from streamspec_operators._sparse.entries import (
+    BYTES_PER_ENTRY,
+    LowerTriangle,
+    summed_entries,
+    triangle_entries,
+)
 from streamspec_operators._spectrum import EPSILON, Floats, live_size, masses_of, skew_of
 from streamspec_operators._statistics.definitions import Triangles
 from streamspec_operators._timing import entries, fold_passes
@@ -67,20 +72,28 @@ def count_triangles(task: Task) -> Passes[dict[Stat, Answer]]:
     if matrix.entries_once:
         sums = yield from _count(matrix, memory // _BYTES_PER_EDGE, task.max_passes)
     elif (lower := (yield LowerTriangle(matrix, memory))) is not None:
-        held = lower.tocoo()
-        halves = Batch(held.row, held.col, held.data), Batch(held.col, held.row, held.data)
-        sums = _in_memory(_count(matrix, held.nnz, 1 + _PASSES_PER_RANGE), halves)
+        held = summed_entries(lower)
+        halves = held, Batch(held.dst, held.src, held.weight)
+        sums = _in_memory(_count(matrix, len(held), 1 + _PASSES_PER_RANGE), halves)
     else:
         sums = None
     if sums is None:
         return dict.fromkeys(task.stats, _TOO_LARGE)
     value, size = sums
     # The terms are summed in runs: those of one edge, of one batch, and of the pass.
-    error = EPSILON * (8 * matrix.roundoff + 1e5) * size
-    # The gradient of tr A³ / 6 is A² / 2.
+    error = EPSILON * (8 * matrix.roundoff + 4 * matrix.drift + 1e5) * size
     norm = max(map(abs, matrix.bounds))
-    error += skew_of(matrix) * norm * norm * math.sqrt(live_size(matrix))
+    error += asymmetry_error(matrix, skew_of(matrix), norm * norm * live_size(matrix) ** 0.5, size)
     return dict.fromkeys(task.stats, Triangles().judged(value, error, size, task.tolerance))
+
+
+def asymmetry_error(matrix: Matrix, skew: float, paths: float, size: float) -> float:
+    """`paths` bounds the norm of A², which is twice the gradient of tr A³ / 6."""
+    if not skew:
+        return 0.0
+    # If each entry is close to its mirror image, each term moves by a small share of itself.
+    relative = matrix.relative_asymmetry
+    return min(skew * paths, 4 * relative * size if relative < 0.1 else math.inf)
 
 
 def _count(matrix: Matrix, capacity: int, max_passes: int) -> Passes[Floats | None]:

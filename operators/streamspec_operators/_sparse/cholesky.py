@@ -127,14 +127,17 @@ class Cholesky:
         """Their sum is ln det B."""
         return 2 * np.log(self._pivots)
 
-    def backward_errors(self, roundoffs: float) -> Floats:
-        """A u with -diag u <= LLᵀ - B <= diag u, if each entry of B is off by so many roundoffs.
+    def backward_errors(self) -> tuple[Floats, Floats]:
+        """A u with -diag u <= LLᵀ - B <= diag u, and what each roundoff in B's entries adds to it.
 
         An entry of LLᵀ - B is at most that of |L||L|ᵀ times a roundoff for each term of its sum
-        (Higham 2002, Theorem 10.3). Gershgorin's discs do the rest.
+        (Higham 2002, Theorem 10.3). Gershgorin's discs do the rest, with the row sums for weights.
+        Without those, the disc of a hub would grow with the root of its degree.
         """
-        sums, terms = absolute_row_sums(self._columns, self._pivots, self._rest)
-        return self._by_position(EPSILON * (terms + 4 + roundoffs) * sums)
+        parts = self._columns, self._pivots, self._rest
+        weights, terms = absolute_row_sums(*parts, np.ones(len(self._pivots)))
+        radii = EPSILON * absolute_row_sums(*parts, weights)[0] / weights
+        return self._by_position((terms + 4) * radii), self._by_position(radii)
 
     def solve(self, vectors: Floats) -> Floats:
         """A⁻¹ · vectors, which are columns."""
@@ -269,14 +272,16 @@ def _factor(
 
 
 @kernel
-def absolute_row_sums(columns: Columns, pivots: Floats, rest: Floats) -> tuple[Floats, Floats]:
-    """Of |L||L|ᵀ, and the number of entries in each row of L."""
+def absolute_row_sums(
+    columns: Columns, pivots: Floats, rest: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """|L||L|ᵀ · weights, and the number of entries in each row of L."""
     starts, rows, values = columns
     sums, terms, sparse = np.zeros(len(pivots)), np.zeros(len(pivots)), len(starts) - 1
     for col in range(sparse):
-        total = pivots[col]
+        total = pivots[col] * weights[col]
         for at in range(starts[col], starts[col + 1]):
-            total += abs(values[at])
+            total += abs(values[at]) * weights[rows[at]]
         sums[col] += pivots[col] * total
         for at in range(starts[col], starts[col + 1]):
             sums[rows[at]] += abs(values[at]) * total
@@ -284,7 +289,7 @@ def absolute_row_sums(columns: Columns, pivots: Floats, rest: Floats) -> tuple[F
     for col in range(len(rest)):
         total = 0.0
         for row in range(col, len(rest)):
-            total += abs(rest[col, row])
+            total += abs(rest[col, row]) * weights[sparse + row]
         for row in range(col, len(rest)):
             sums[sparse + row] += abs(rest[col, row]) * total
             terms[sparse + row] += rest[col, row] != 0

@@ -26,6 +26,11 @@ def triangle_entries(matrix: Matrix) -> int:
     return (entries(matrix) + matrix.rows) // 2
 
 
+def summed_entries(lower: "Triangle") -> Batch:
+    held = lower.tocoo()
+    return Batch(held.row, held.col, held.data)
+
+
 class LowerTriangle(Fold):
     """Its result is None if the entries do not fit in `memory`."""
 
@@ -73,6 +78,8 @@ class LowerTriangle(Fold):
         self._parts = []
         summed = scipy.sparse.csc_array((weights, (rows, cols)), shape=(self._size, self._size))
         if not self._entries_once:
-            summed.data[np.abs(summed.data.real) <= _CANCELLED * summed.data.imag] = 0
+            sums, sizes = summed.data.real, summed.data.imag
+            exact = (sums == np.rint(sums)) & (sizes < 2.0**53)  # Whole numbers leave no trace.
+            summed.data[np.abs(sums) <= np.where(exact, 0, _CANCELLED * sizes)] = 0
         summed.eliminate_zeros()
         return summed

@@ -53,7 +53,8 @@ class IncompleteCholesky:
 
     def norm(self) -> float:
         """A bound on ‖LLᵀ‖."""
-        return float(absolute_row_sums(self._columns, self._pivots, np.zeros((0, 0)))[0].max())
+        no_rest, ones = np.zeros((0, 0)), np.ones(len(self._pivots))
+        return float(absolute_row_sums(self._columns, self._pivots, no_rest, ones)[0].max())
 
     def inverse_norm(self) -> float:
         """‖(LLᵀ)⁻¹‖ to a small factor, by the power method."""

@@ -9,6 +9,7 @@ from streamspec.contracts import Answer, Batch, Cost, Fold, Layout, Passes, Stat
 from streamspec_operators._exact.dense.determinants import logdet, pseudo_logdet, trace_inverse
 from streamspec_operators._exact.dense.ends import extreme
 from streamspec_operators._exact.dense.spectrum import DenseSpectrum
+from streamspec_operators._exact.triangles import asymmetry_error
 from streamspec_operators._known_spectrum import KnownSpectrum
 from streamspec_operators._spectrum import EPSILON, NOT_SEMIDEFINITE, Floats, masses_of
 from streamspec_operators._statistics import DEFINITIONS, definition_of, definitions
@@ -45,12 +46,12 @@ def _triangles(dense: DenseSpectrum, definition: definitions.Triangles) -> Answe
             row[:] = definition.whole_if_rounded(row * root * roots)
     paths = edges @ edges
     value = size = float(np.vdot(edges, paths)) / 6
-    # The gradient of tr A³ / 6 is A² / 2.
-    error = dense.skew * float(np.linalg.norm(paths))
+    gradient = float(np.linalg.norm(paths))
     if edges.min(initial=0) < 0:
         np.abs(edges, out=edges)
         size = float(np.vdot(edges, np.matmul(edges, edges, out=paths))) / 6
-    error += 4 * EPSILON * (8 + dense.matrix.roundoff + len(edges)) * size
+    error = asymmetry_error(dense.matrix, dense.skew, gradient, size)
+    error += 4 * EPSILON * (8 + dense.matrix.roundoff + dense.matrix.drift + len(edges)) * size
     return definition.judged(value, error, size, dense.tolerance)
 
 

@@ -1,7 +1,7 @@
 """A dense matrix, its spectrum by LAPACK, and how far rounding may have moved that."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -34,6 +34,8 @@ class DenseSpectrum:
 
     def __init__(self, dense: Floats, task: Task) -> None:
         self.skew, self.scaled_skew = skew_of(task.matrix), 0.0
+        if self.skew and np.array_equal(dense, dense.T):  # Products alone cannot show this.
+            self.skew = 0.0
         self.entries, self.matrix, self.tolerance = dense, task.matrix, task.tolerance
         self.zeros = padding(task.matrix)
         self._spectral_skew = self.skew
@@ -102,13 +104,12 @@ class DenseSpectrum:
     @cached_property
     def signs(self) -> NullSpace:
         """The balanced components of a Laplacian."""
-        fold = Components(replace(self.matrix, entries_once=True))
+        return Components.of_sums(self.matrix, self._batches())
+
+    def _batches(self) -> Iterator[Batch]:
         for first in range(0, len(self.entries), _ROWS_AT_ONCE):
             rows, cols = np.nonzero(some := self.entries[first : first + _ROWS_AT_ONCE])
-            fold.update(Batch(rows + first, cols, some[rows, cols]))
-        signs = fold.result()
-        assert signs
-        return signs
+            yield Batch(rows + first, cols, some[rows, cols])
 
     def density(self, _: definitions.Density) -> Answer:
         values, rounding = self.values, self.rounding + self.skew

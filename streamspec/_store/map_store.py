@@ -59,6 +59,8 @@ class MapStore(Store):
         norm = _norm_bound(linear_map, vectors)
         row_ids = np.arange(rows, dtype=np.uint64)
         roundoff = math.sqrt(max(rows, cols)) + (4 * noise / size / _EPSILON if size else 0)
+        # Large entries may hide the asymmetry of small ones, so none is taken to be exactly 0.
+        asymmetry = 2 * max(skew, _EPSILON * size) if symmetric else 0.0
         matrix = Matrix(
             view=view,
             rows=rows,
@@ -71,8 +73,8 @@ class MapStore(Store):
             singular=view.of_rows and height - view.centred < width,
             roundoff=roundoff,
             drift=roundoff,
-            asymmetry=2 * skew if symmetric and skew > _SYMMETRIC * size else 0.0,
-            relative_asymmetry=math.inf if symmetric and skew > _SYMMETRIC * size else 0.0,
+            asymmetry=asymmetry,
+            relative_asymmetry=math.inf if asymmetry else 0.0,
             row_ids=row_ids,
             col_ids=row_ids if symmetric else np.arange(cols, dtype=np.uint64),
         )
@@ -84,6 +86,10 @@ class _Symmetric(LinearMap):
 
     def __init__(self, matrix: LinearMap) -> None:
         self._matrix, self.shape, self.diagonal = matrix, matrix.shape, matrix.diagonal
+
+    @property
+    def _columns_at_once(self) -> int:
+        return self._matrix._columns_at_once
 
     def times(self, vectors: Floats, *, transposed: bool = False) -> Floats:
         return self._matrix.times(vectors)

@@ -57,3 +57,27 @@ def test_what_an_operator_cannot_do_is_refused():
             streamspec.estimate(operator, "schatten:4", **options)
     with Tracker() as tracker, pytest.raises(InputError, match="no entries"):
         tracker.update(of(np.flip))
+
+
+def test_a_huge_entry_does_not_pass_the_symmetric_part_off_as_the_matrix():
+    matrix = np.eye(60) + np.triu(np.random.default_rng(0).normal(size=(60, 60)), 1) / 10
+    matrix[0, 0] = 1e15
+    assert streamspec.estimate(aslinearoperator(matrix), "logdet")[0].status != "ok"
+    (result,) = streamspec.estimate(aslinearoperator(np.diag(matrix.diagonal())), "logdet")
+    assert_hold([result], matrix.diagonal())
+
+
+def test_the_gram_matrix_of_a_tall_operator_takes_few_columns_at_a_time():
+    height, width, widths = 1 << 17, 24, []
+
+    def times(vectors):
+        widths.append(vectors.shape[1])
+        return np.pad(vectors, ((0, height - width), (0, 0)))
+
+    def head(vectors):
+        return vectors[:width]
+
+    operator = LinearOperator((height, width), None, head, times, float, head)
+    found = streamspec.estimate(operator, "schatten:4", matrix="gram", method="exact")
+    assert_hold(found, np.ones(width))
+    assert 8 * height * max(widths) <= 1 << 24

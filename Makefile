@@ -5,10 +5,17 @@ OLDEST := .venv/oldest
 # By default, files with few tests would come last, and those of the cluster and the faults are long.
 PYTEST := pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
+# Byte-compiling every installed module takes minutes, so each is compiled when it is first used.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-oldest lint broker benchmark
 
 demo: .venv/base
 	$(BIN)/streamspec demo --report demo.html
+
+# The two test processes fill two cores, and threads of BLAS would only wait for each other.
+test test-oldest: export OPENBLAS_NUM_THREADS ?= 1
 
 test: .venv/test
 	$(BIN)/$(PYTEST) $(TESTS)
@@ -32,13 +39,12 @@ benchmark: .venv/benchmark
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-# Byte-compiling every installed module would take longer than the demo itself.
 .venv/base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dashboard]'
+	$(INSTALL) '.[dashboard]'
 	@touch $@
 
 .venv/test .venv/lint .venv/benchmark: .venv/%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(INSTALL) '.[$*]'
 	@touch $@
 
 $(OLDEST)/installed: pyproject.toml

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -29,6 +30,10 @@ def broker():
         pytest.skip(str(reason))
     with starting as running:
         yield running
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Every full collection would otherwise visit all modules and tests again.
 
 
 @pytest.hookimpl(wrapper=True)

@@ -128,19 +128,6 @@ def test_a_terminal_gets_progress(triangle):
     assert len(records(result.stdout)) == 3
 
 
-def test_the_demo_shows_a_change_that_its_intervals_cannot_explain_and_names_a_scanner():
-    published = records(run("demo", "--json").stdout)
-    assert min(r["epoch"] for r in published if r["alert"]) == 8
-    found = [r for r in published if r["stat"].startswith("logdet")]
-    before, after = found[:8], found[-4:]
-    assert len({record["nnz"] for record in found}) == 1
-    assert max(r["low"] for r in before) < min(r["high"] for r in before)
-    assert max(r["high"] for r in after) < min(r["low"] for r in before)
-    (scan,) = (r for r in published if r["alert"] and r["epoch"] == 17)
-    assert scan["nodes"][0]["id"] == "host-1337"
-    assert "host-1337" in scan["cause"]
-
-
 def test_a_source_cannot_be_its_own_sink(tmp_path):
     (path := tmp_path / "edges.jsonl").write_text("[1, 2]\n")
     result = run("run", path, "--until-end", "--to", "edges.jsonl", cwd=tmp_path, status=2)

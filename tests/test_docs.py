@@ -25,10 +25,30 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def test_the_readme_shows_the_alerts_that_the_demo_prints():
-    demo = examples("README.md")[0]
-    assert "host-1337" in demo.output
-    assert_shows(demo, run("demo").stdout)
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """What it prints, and its records."""
+    path = tmp_path_factory.mktemp("demo") / "demo.jsonl"
+    return run("demo", "--to", path).stdout, records(path.read_text())
+
+
+def test_the_readme_shows_the_alerts_that_the_demo_prints(demo):
+    shown = examples("README.md")[0]
+    assert "host-1337" in shown.output
+    assert_shows(shown, demo[0])
+
+
+def test_the_demo_shows_a_change_that_its_intervals_cannot_explain_and_names_a_scanner(demo):
+    _, published = demo
+    assert min(r["epoch"] for r in published if r["alert"]) == 8
+    found = [r for r in published if r["stat"].startswith("logdet")]
+    before, after = found[:8], found[-4:]
+    assert len({record["nnz"] for record in found}) == 1
+    assert max(r["low"] for r in before) < min(r["high"] for r in before)
+    assert max(r["high"] for r in after) < min(r["low"] for r in before)
+    (scan,) = (r for r in published if r["alert"] and r["epoch"] == 17)
+    assert scan["nodes"][0]["id"] == "host-1337"
+    assert "host-1337" in scan["cause"]
 
 
 def test_the_readme_runs(tmp_path):

@@ -45,7 +45,8 @@ def main() -> None:
     os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(arguments.folder / "kernels"))
     import atheris
 
-    from benchmarks.fuzz_targets import TARGETS, TOKENS
+    from benchmarks.fuzz_seeds import TOKENS
+    from benchmarks.fuzz_targets import TARGETS
 
     if arguments.target not in TARGETS:
         parser.error(f"the targets are {', '.join(TARGETS)}")

@@ -3,7 +3,8 @@ import re
 
 import pytest
 
-from benchmarks.fuzz_targets import TARGETS, TOKENS
+from benchmarks.fuzz_seeds import TOKENS
+from benchmarks.fuzz_targets import TARGETS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -10,6 +10,7 @@ once, and stopping as soon as it is narrow costs no confidence.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.chebyshev import Chebyshev
@@ -85,7 +86,7 @@ class SumMargin(Margin):
             return BoundedAnswer(observed, math.inf, math.inf, math.inf)
         integrands, rows = estimator.integrands(), observed.rows
         slopes = np.zeros(len(integrands))
-        if (centre := _mean_eigenvalue(self._matrix, estimator.unit)) is not None:
+        if (centre := self._mean_eigenvalue) is not None:
             # A secant does not depend on the probes, as a fitted control variate would.
             reach = (quadrature.bounds[1] - quadrature.bounds[0]) / 4
             ends = np.mean(quadrature.bounds) + np.array([-reach, reach])
@@ -113,6 +114,15 @@ class SumMargin(Margin):
             sampling = error - systematic if systematic < 0.25 else math.inf
             return BoundedAnswer(answer, error, sampling, math.inf)
         return BoundedAnswer(answer, error, hoped - systematic, steps + max(steps // 4, 1))
+
+    @cached_property
+    def _mean_eigenvalue(self) -> float | None:
+        """Of a normalised view, whose diagonal is known without a pass."""
+        matrix = self._matrix
+        if not matrix.view.normalized or lacks_scales(matrix):
+            return None
+        ones = linked_nodes(matrix) if matrix.view.laplacian else 0
+        return ones / live_size(matrix) / self._estimator.unit
 
 
 def margin_of_mean(deviation: float, spread: float, draws: int, risk: float) -> float:
@@ -167,14 +177,6 @@ def _spread(function: Function, slope: float, quadrature: Quadrature) -> tuple[f
         deviation(np.asarray(series(nodes), float)) + distance / 2,
         deviation(residual(nodes)),
     )
-
-
-def _mean_eigenvalue(matrix: Matrix, unit: float) -> float | None:
-    """Of a normalised view, whose diagonal is known without a pass."""
-    if not matrix.view.normalized or lacks_scales(matrix):
-        return None
-    ones = linked_nodes(matrix) if matrix.view.laplacian else 0
-    return ones / live_size(matrix) / unit
 
 
 class DensityMargin(Margin):

@@ -129,9 +129,17 @@ def test_inspect_shows_the_names_in_a_packed_batch(sides, tmp_path):
         ([(1, 2)], {"stats": "stable_rank"}, "There is no .* Did you mean 'stable-rank'"),
         ([(1, 2)], {"stats": "density,components"}, "Give each statistic by itself"),
         ([(1, 2)], {"window": "1d"}, r"an option of run\(\)"),
+        ([(1, 2)], {"fields": "src=a,dst=b,dst=c"}, "names a role twice"),
         ([np.ones((9, 5))], {}, 'pass matrix="covariance"'),
     ],
 )
 def test_a_likely_slip_gets_its_cure(source, keywords, advice):
     with pytest.raises((streamspec.InputError, TypeError), match=advice):
         streamspec.estimate(source, **keywords)
+
+
+def test_none_stands_for_the_default_of_any_keyword():
+    keywords = dict.fromkeys(["seed", "max_passes", "time_unit", "method", "memory", "tolerance"])
+    (found,) = streamspec.estimate([(1, 2)], "schatten:2", **keywords)
+    assert (found.status, found.seed) == ("ok", 0)
+    assert found.value == pytest.approx(2)

@@ -145,7 +145,13 @@ class Options(GivenOptions):
             raise InputError(
                 f"--fields {self.fields!r} is not understood. Write it like src=user.id,dst=to."
             )
-        return {role.strip(): path.strip() for role, _, path in pairs}
+        paths = {role.strip(): path.strip() for role, _, path in pairs}
+        if len(paths) < len(pairs):
+            raise InputError(
+                f"--fields {self.fields!r} names a role twice. Give each once, and join fields "
+                "as in src=ip+port."
+            )
+        return paths
 
     @property
     def conditions(self) -> tuple[tuple[str, bool, tuple[str, ...]], ...]:

@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def options_of(scope: Scope, caller: str, keywords: Mapping[str, Any], **fixed: Any) -> Options:
-    """Checks keywords as Python would, had `caller` listed them."""
+    """Checks keywords as Python would, had `caller` listed them. None stands for the default."""
     known = [each.name for each, _ in declared(scope)]
     for name in keywords.keys() - known:
         near = difflib.get_close_matches(name, known, 1)
@@ -22,7 +22,8 @@ def options_of(scope: Scope, caller: str, keywords: Mapping[str, Any], **fixed: 
         if any(name == each.name for each, _ in declared(Scope.RUN)):
             hint = ". It is an option of run()."
         raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}{hint}")
-    return Options(**keywords, **fixed)
+    given = {name: value for name, value in keywords.items() if value is not None}
+    return Options(**given, **fixed)
 
 
 def showing_options(scope: Scope) -> Callable[[Function], Function]:

@@ -99,9 +99,12 @@ def _agree(one: Answer, other: Answer) -> bool:
         found = [answer.value, answer.low, answer.high, answer.w1_bound]
         if answer.points is not None and answer.masses is not None:
             found += [float(answer.points**power @ answer.masses) for power in (1, 2)]
+        elif answer.points is not None:
+            found += answer.points.tolist()
         return [np.nan if number is None else number for number in found]
 
     # The nodes of a density are far more sensitive to rounding than any one sum is.
     slack = 1e-7 if one.points is None else 1e-3
-    close = np.allclose(numbers(one), numbers(other), rtol=slack, atol=1e-12, equal_nan=True)
-    return one.status == other.status and close
+    first, second = numbers(one), numbers(other)
+    alike = one.status == other.status and len(first) == len(second)
+    return alike and np.allclose(first, second, rtol=slack, atol=1e-12, equal_nan=True)

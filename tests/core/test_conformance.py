@@ -3,6 +3,7 @@
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from streamspec.conformance import check_connector, check_operator
@@ -68,7 +69,7 @@ class Hoarder(Sum):
         self.hoard = bytes(10**6)
 
 
-def operator_of(fold, passes=1):
+def operator_of(fold, passes=1, answer=lambda total: Answer(total, total, total)):
     class Summing(Operator):
         stats = frozenset({"sum"})
 
@@ -79,7 +80,7 @@ def operator_of(fold, passes=1):
         def run(self, task):
             for _ in range(passes):
                 total = yield fold()
-            return dict.fromkeys(task.stats, Answer(total, total, total))
+            return dict.fromkeys(task.stats, answer(total))
 
     return Summing
 
@@ -89,6 +90,7 @@ def operator_of(fold, passes=1):
     [
         (operator_of(Unseeded), "same seed"),
         (operator_of(NotLinear), "batching"),
+        (operator_of(NotLinear, answer=lambda x: Answer(1, 1, 1, points=np.r_[1, x])), "batching"),
         (operator_of(Borrower), "batching"),
         (operator_of(Vandal), "must not change the batch"),
         (operator_of(Forgetful), "merged parts"),

@@ -19,6 +19,15 @@ def norm_bound(matrix: Matrix) -> float:
     return max(map(abs, matrix.bounds))
 
 
+def coarse_unit(matrix: Matrix) -> float:
+    """A scale for folds that multiply weights.
+
+    It is a power of 2⁶⁴, so that a fold kept between epochs keeps its key as the matrix grows.
+    """
+    exponent = math.frexp(norm_bound(matrix))[1]
+    return math.ldexp(1, 64 * max(min(round(exponent / 64), 15), -15))
+
+
 def power_of(stat: Stat) -> int:
     return int(stat.arguments[0])
 

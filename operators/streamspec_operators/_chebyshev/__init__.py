@@ -1,6 +1,7 @@
 """Spectral densities from the Chebyshev moments τₖ = tr Tₖ(A) / n (Krishnan 2022, chapter 4).
 
 operator     exact products → Jacobi matrices, in rounds of probes
+sampled      the method `sampled-matvec`: how many rows to read, and for how many steps
 chains       sampled products → moments
 matching     moments → the distribution that fits them best
 density      Jacobi matrices → moments; a distribution → an answer, with its Wasserstein bound

@@ -21,14 +21,13 @@ from streamspec.contracts import Answer, Batch, Cost, Fold, Operator, Passes, St
 from streamspec_operators._pieces.embedding import SubspaceEmbedding
 from streamspec_operators._pieces.hashing import hash_ids, hash_key
 from streamspec_operators._pieces.rows import Ids
-from streamspec_operators._powers import powers_of
+from streamspec_operators._powers import coarse_unit, powers_of
 from streamspec_operators._sketches import products
 from streamspec_operators._sketches.interval import (
     RoundingMeter,
     TraceCopies,
     answer_from,
     largest,
-    unit_of,
 )
 from streamspec_operators._sketches.one_pass import Sketch, cost_of, one_pass
 from streamspec_operators._sketches.sizing import (
@@ -121,14 +120,16 @@ class BilinearChain(Sketch):
         right = np.where(flipped, own, following)[:, : self.stored_factors]
         if self.gram:
             gram = products.GaussianGramProducts if self.gaussian else products.SparseGramProducts
-            return gram(left, right, shape.width, unit_of(task.matrix))
+            return gram(left, right, shape.width, coarse_unit(task.matrix))
         plain = products.GaussianProducts if self.gaussian else products.SparseProducts
         return plain(left, right, shape.width)
 
     def read_copies(self, result: Floats, task: Task) -> TraceCopies:
         unit = largest(result)
         values = np.array([self._trace(kept, unit) for kept in result])
-        return TraceCopies(values, unit_of(task.matrix) * math.sqrt(unit) if self.gram else unit)
+        return TraceCopies(
+            values, coarse_unit(task.matrix) * math.sqrt(unit) if self.gram else unit
+        )
 
     def _trace(self, kept: Floats, unit: float) -> float:
         factors = [

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from streamspec.contracts import Answer, Batch, Fold, Matrix, Task
-from streamspec_operators._powers import norm_answer, norm_bound, selection_factor
+from streamspec_operators._powers import norm_answer, selection_factor
 from streamspec_operators._sample import Sample
 from streamspec_operators._spectrum import ROUNDING_TOO_LARGE, Floats
 
@@ -65,15 +65,6 @@ class RoundingMeter(Fold):
 def largest(values: Floats) -> float:
     """The largest magnitude, found without a copy. It is never 0, so it can be divided by."""
     return max(float(values.max(initial=0)), -float(values.min(initial=0)), math.ulp(0))
-
-
-def unit_of(matrix: Matrix) -> float:
-    """A scale for folds that multiply weights.
-
-    It is a power of 2⁶⁴, so that a fold kept between epochs keeps its key as the matrix grows.
-    """
-    exponent = math.frexp(norm_bound(matrix))[1]
-    return math.ldexp(1, 64 * max(min(round(exponent / 64), 15), -15))
 
 
 def is_zero(matrix: Matrix) -> bool:

@@ -24,13 +24,12 @@ from streamspec.contracts import (
 )
 from streamspec_operators._pieces.hashing import hash_id
 from streamspec_operators._pieces.rows import Ids, row_starts
-from streamspec_operators._powers import refuse_without_rows
+from streamspec_operators._powers import coarse_unit, refuse_without_rows
 from streamspec_operators._sketches.interval import (
     RoundingBound,
     TraceCopies,
     answer_from,
     largest,
-    unit_of,
 )
 from streamspec_operators._sketches.products import Starts, random_matrices
 from streamspec_operators._sketches.sizing import (
@@ -69,7 +68,7 @@ class Schatten4(Operator):
 
     def run(self, task: Task) -> Passes[Mapping[Stat, Answer]]:
         groups = min(_groups_needed(task), (memory_per_power(task) - _OVERHEAD) // _GROUP_BYTES)
-        copies = yield SignedGram(groups, task.seed, unit_of(task.matrix))
+        copies = yield SignedGram(groups, task.seed, coarse_unit(task.matrix))
         answer = answer_from(
             task, 4, copies, RoundingBound(), undersized=groups < _groups_needed(task)
         )

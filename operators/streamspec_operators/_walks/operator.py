@@ -56,11 +56,10 @@ class Walk(Operator):
     @classmethod
     def cost(cls, task: Task) -> Cost | str:
         matrix = task.matrix
-        if reason := refuse_powers(task, odd=True) or refuse_without_rows(matrix):
-            return reason
+        refusal = refuse_powers(task, odd=True, most=_LARGEST_POWER) or refuse_without_rows(matrix)
+        if refusal:
+            return refusal
         powers = [power_of(stat) for stat in task.stats]
-        if max(powers) > _LARGEST_POWER:
-            return f"p must be at most {_LARGEST_POWER}"
         passes = 1 + steps_for(max(powers))
         # The walks can be split over up to 8 rounds, and only one round is in memory at a time.
         size = max(_first_size(p, task.tolerance) for p in powers)

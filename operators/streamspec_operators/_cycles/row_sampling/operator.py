@@ -26,6 +26,7 @@ from streamspec_operators._cycles.row_sampling.sketch import (
     RowSketchShape,
 )
 from streamspec_operators._powers import (
+    coarse_unit,
     norm_answer,
     norm_bound,
     power_of,
@@ -93,11 +94,6 @@ def _unless_lost_in_rounding(answer: Answer, rounding: RoundingBound) -> Answer:
     return answer
 
 
-def _coarse_unit(matrix: Matrix) -> float:
-    """A power of 2⁶⁴ near the norm. No square overflows, and a kept sketch seldom has to change."""
-    return math.ldexp(1, 64 * int(np.clip(round(math.frexp(norm_bound(matrix))[1] / 64), -15, 15)))
-
-
 @dataclass(frozen=True)
 class SketchPlan:
     p: int
@@ -150,7 +146,7 @@ class SketchPlan:
                 )
             shape = RowSketchShape(task.seed, q, levels, 3 * math.ceil(cells / 3), *sizes)
             if shape.nbytes <= budget or cells < 8:
-                return SketchPlan(p, shape, _coarse_unit(matrix) if gram else None)
+                return SketchPlan(p, shape, coarse_unit(matrix) if gram else None)
             cells *= 0.9
 
     def _share_caught(self, matrix: Matrix) -> float:

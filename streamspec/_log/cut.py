@@ -102,7 +102,7 @@ class Cut:
         batch = with_order(chunk) if ordered else chunk.batch
         if self.clearing is None:
             return batch
-        void = self.clearing.voids(times := event_times(chunk), batch.order)
+        void = self.clearing.voids(times := event_times(chunk), batch._order)
         if not ordered:
             return batch[~void]
         weight, times = np.where(void, 0.0, batch.weight), np.where(void, VOID_TIME, times)
@@ -134,7 +134,7 @@ def offsets_of(chunk: Chunk) -> NDArray[np.int64]:
 
 
 def with_order(chunk: Chunk) -> Batch:
-    return replace(chunk.batch, order=order_of(chunk.partition, offsets_of(chunk)))
+    return replace(chunk.batch, _order=order_of(chunk.partition, offsets_of(chunk)))
 
 
 def part_of(chunk: Chunk, which: slice | NDArray[np.bool_]) -> Chunk:

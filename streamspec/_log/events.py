@@ -22,7 +22,7 @@ class Arrival:
     def batch(self, *, ordered: bool) -> Batch:
         """If `ordered`, each update carries its place in the log."""
         batch = self.chunk.batch
-        return with_order(self.chunk) if ordered and batch.order is None else batch
+        return with_order(self.chunk) if ordered and batch._order is None else batch
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,7 @@ def combined(rows: Batch, weights: str) -> Batch:
     ascending = (rows.dst[1:] > rows.dst[:-1]) | (rows.src[1:] != rows.src[:-1])
     if ascending.all() and rows.weight.all():
         return Batch(rows.src, rows.dst, rows.weight)
-    ordered = rows.order is not None
+    ordered = rows._order is not None
     rule = WeightRule("last" if weights == "last" else "sum", undirected=False, ordered=ordered)
     return rule.batch(rule.compact(rule.entries(rows), whole=True))
 

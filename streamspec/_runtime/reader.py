@@ -14,6 +14,7 @@ from streamspec._log.cut import checked, event_times, is_date
 from streamspec._options import Options
 from streamspec._runtime.actors import Mailbox, Shutdown, Stage
 from streamspec.contracts import Chunk, Description, Source
+from streamspec.contracts._names import bytes_of
 
 _IDLE_SECONDS = 0.1
 OUTAGE_AFTER_SECONDS = 0.5
@@ -153,7 +154,7 @@ class Reader(Stage[Mapping[int, int]]):
         if not self._reads_once or chunk.rejected or chunk.batch.vectors is not None:
             return heaviest
         size = len(chunk.batch) * _BYTES_PER_UPDATE
-        size += 0 if chunk.batch.names is None else chunk.batch.names.nbytes
+        size += 0 if chunk.batch.names is None else bytes_of(chunk.batch.names)
         return min(size * INBOX_LIMIT // self._inbox_bytes + 1, heaviest)
 
     def _chunks(self) -> Iterator[Chunk]:

@@ -48,7 +48,7 @@ class WeightRule:
         if self.weights == "last":
             entries["note"] = np.nan if batch.time is None else batch.time
         if self.ordered:
-            entries["order"] = NO_ORDER if batch.order is None else batch.order
+            entries["order"] = NO_ORDER if batch._order is None else batch._order
             entries["rival_weight"], entries["rival_note"], entries["rival_order"] = 0, 0, NO_RIVAL
         return entries
 

@@ -247,8 +247,8 @@ class Sorter:
         forgotten = self._forgotten_through() if sifts else -np.inf
         waiting = Waiting()
         for batch in self._waiting() if self._rule.ordered and forgotten > -np.inf else ():
-            assert batch.order is not None
-            waiting.add(batch.order)
+            assert batch._order is not None
+            waiting.add(batch._order)
         runs = [run for _, run in self._runs[-count:]]
         fences = FencePointers(sum(run.length for run in runs), self._memory // _SHARE_FOR_FENCES)
         pieces = _interleave(runs, block)

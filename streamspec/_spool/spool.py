@@ -38,7 +38,7 @@ class Backlog(PaneFile):
         updates["src"], updates["dst"], updates["weight"] = batch.src, batch.dst, batch.weight
         updates["time"], updates["pane"] = np.nan if batch.time is None else batch.time, panes
         if self._ordered:
-            updates["order"] = NO_ORDER if batch.order is None else batch.order
+            updates["order"] = NO_ORDER if batch._order is None else batch._order
         self.add(updates)
 
     def batches(self, start: int | None, end: int) -> Iterator[Batch]:
@@ -56,7 +56,7 @@ class Backlog(PaneFile):
 
     def _batch(self, updates: NDArray[Any]) -> Batch:
         columns = (updates[name].copy() for name in ("src", "dst", "weight", "time"))
-        return Batch(*columns, order=updates["order"].copy() if self._ordered else None)
+        return Batch(*columns, _order=updates["order"].copy() if self._ordered else None)
 
 
 class Spool:

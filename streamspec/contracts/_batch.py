@@ -48,7 +48,7 @@ class Batch:
     dst: NDArray[Any]
     weight: NDArray[np.float64]
     time: NDArray[np.float64] | None = None
-    order: NDArray[np.int64] | None = field(default=None, kw_only=True)
+    _order: NDArray[np.int64] | None = field(default=None, kw_only=True)
     """Where in an `ordered` log each update lies. Only the core sets it and reads it."""
     groups: Groups | None = field(default=None, kw_only=True)
     """Set by a source that is given `ReadOptions.group_by`."""
@@ -70,11 +70,11 @@ class Batch:
 
     def __getitem__(self, which: slice | NDArray[Any]) -> "Batch":
         time = None if self.time is None else self.time[which]
-        order = None if self.order is None else self.order[which]
+        order = None if self._order is None else self._order[which]
         columns = self.src[which], self.dst[which], self.weight[which], time
         groups = self.groups and self.groups[which]
         vectors = None if self.vectors is None else self.vectors[which]
-        return Batch(*columns, order=order, groups=groups, names=self.names, vectors=vectors)
+        return Batch(*columns, _order=order, groups=groups, names=self.names, vectors=vectors)
 
     def with_sides_apart(self) -> "Batch":
         """The same updates in a bipartite graph, where the top bit of an id marks a target.
@@ -100,7 +100,7 @@ class Batch:
         if not batches:
             return Batch(np.empty(0, np.uint64), np.empty(0, np.uint64), np.empty(0))
         times = [np.full(len(b), np.nan) if b.time is None else b.time for b in batches]
-        orders = [b.order for b in batches if b.order is not None]
+        orders = [b._order for b in batches if b._order is not None]
         names = dict.fromkeys(b.names for b in batches if b.names is not None)
         vectors = [b.vectors for b in batches if b.vectors is not None and len(b)]
         return Batch(
@@ -108,7 +108,7 @@ class Batch:
             np.concatenate([b.dst for b in batches]),
             np.concatenate([b.weight for b in batches]),
             np.concatenate(times) if any(b.time is not None for b in batches) else None,
-            order=np.concatenate(orders) if len(orders) == len(batches) else None,
+            _order=np.concatenate(orders) if len(orders) == len(batches) else None,
             groups=_joined([b.groups for b in batches if len(b)]),
             names=Names(part for each in names for part in each.parts) if names else None,
             vectors=np.concatenate(vectors) if vectors else None,

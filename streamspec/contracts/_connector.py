@@ -254,8 +254,9 @@ class Sink(ABC):
     """For a location that is a secret: what messages and checkpoints call the sink instead."""
 
     def use_state(self, path: Path) -> None:  # noqa: B027
-        """With --state, called first. A restart gives the same path, at which the sink may keep
-        a file or a folder. Neither the path nor its parent need exist yet.
+        """With --state, this is called first, with a path at which to keep a file or a folder.
+
+        A restart gives the same path. Neither it nor its parent need exist yet.
         """
 
     @abstractmethod

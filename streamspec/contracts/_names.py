@@ -32,11 +32,6 @@ class Names:
         """Each has ids, which may repeat, and an Arrow array of `large_binary` beside them."""
         self._distinct: tuple[Ids, Any] | None = None
 
-    @property
-    def nbytes(self) -> int:
-        """The memory that the ids and their names take."""
-        return sum(ids.nbytes + texts.nbytes for ids, texts in self.parts)
-
     def add(self, ids: Ids, texts: Any) -> None:
         """Note a name for each id. `texts` is an Arrow array of strings or bytes, without nulls."""
         if not len(ids):
@@ -66,6 +61,11 @@ class Names:
                 ids, texts = ids[kept], taken(texts, kept)
             self._distinct = ids, texts
         return self._distinct
+
+
+def bytes_of(names: Names) -> int:
+    """The memory that the ids and their names take."""
+    return sum(ids.nbytes + texts.nbytes for ids, texts in names.parts)
 
 
 def texts_of(names: Names, ids: Ids) -> Any:

@@ -78,7 +78,7 @@ class Fold(ABC):
 
     @abstractmethod
     def result(self) -> Any:
-        """Called once, after the last merge. The operator is sent what it returns."""
+        """Called after the last merge, and only once unless `key` is set. The operator gets it."""
 
     def spawn(self) -> Self:
         """An empty fold like this one, for another thread or worker. Called before any update."""

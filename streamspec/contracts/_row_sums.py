@@ -15,7 +15,7 @@ class RowSums(Fold):
     The result has these four rows, and a column for each of the ascending `ids`. A spool notes
     them as it builds the index that serves `Fold.only_rows`, so they cost no pass of their own.
 
-    It is here for the built-in walks, and is not meant for other plugins.
+    It is here for the method `sampled-matvec`, and is not meant for other plugins.
     """
 
     layout = Layout.ROWS

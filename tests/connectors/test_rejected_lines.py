@@ -101,3 +101,11 @@ def test_a_job_counts_them_and_its_record_can_be_computed_again(tmp_path):
     assert (result.value, result.updates, result.rejected) == (pytest.approx(5), 2, 1)
     assert json.loads(letters.read_text())["offset"] == 1
     assert streamspec.estimate(path, recompute=result)[0].value == result.value
+
+
+@pytest.mark.parametrize("beyond", [1023, 1024, 1025])
+def test_an_overlong_line_is_rejected_wherever_it_ends_in_a_block(open_file, beyond):
+    content = b"1 2\n" + b"3 4".ljust((1 << 20) + 1020 + beyond) + b"\n5 6\n7 8"
+    chunks = list(open_file(content, lenient=True).read({}))
+    assert [src for chunk in chunks for src in chunk.batch.src] == [1, 5, 7]
+    assert sum(len(chunk.rejected) for chunk in chunks) == 1

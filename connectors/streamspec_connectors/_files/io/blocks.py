@@ -128,7 +128,8 @@ def cut_blocks(
     for piece in pieces:
         if len(unfinished) + len(piece) > longest:
             end = _LINE_END.search(piece)
-            if (length := len(unfinished) + (end.start() if end else len(piece))) > longest:
+            length = len(unfinished) + (end.start() if end else len(piece))
+            if length > longest or dropped:
                 if not options.lenient:
                     raise messages.error(too_long, position.line)
                 unfinished += piece[: longest - len(unfinished)]

@@ -32,6 +32,12 @@ def broker():
         yield running
 
 
+def pytest_collection_modifyitems(items):
+    """These files compile most kernels, which each process of a cluster would compile again."""
+    first = "test_conformance.py", "core/test_views.py", "test_change.py", "test_statistics.py"
+    items.sort(key=lambda item: not any(map(item.path.match, first)))
+
+
 def pytest_collection_finish():
     gc.freeze()  # Every full collection would otherwise visit all modules and tests again.
 

@@ -10,7 +10,6 @@ import os
 import pkgutil
 import sys
 import tempfile
-import time
 import traceback
 import warnings
 from importlib import import_module
@@ -33,6 +32,11 @@ def instrument(atheris) -> None:
             }:
                 if function.__code__.co_filename == module.__file__:
                     atheris.instrument_func(function)
+
+
+def cpu_seconds() -> float:
+    """With those of child processes, in which one of the parsers runs."""
+    return sum(os.times()[:4])
 
 
 def main() -> None:
@@ -60,7 +64,7 @@ def main() -> None:
     instrument(atheris)
     warnings.simplefilter("error", RuntimeWarning)
     shortest: dict[str, int] = {}
-    inputs, used = 0, time.process_time()
+    inputs, used = 0, cpu_seconds()
 
     def try_one(data: bytes) -> None:
         nonlocal inputs
@@ -74,7 +78,7 @@ def main() -> None:
             if len(data) < shortest.get(kind, sys.maxsize):
                 shortest[kind] = len(data)
                 (arguments.folder / f"{kind}.found").write_bytes(data)
-        if (cpu := (time.process_time() - used) / 60) >= arguments.minutes:
+        if (cpu := (cpu_seconds() - used) / 60) >= arguments.minutes:
             print(
                 f"{arguments.target}: {cpu:.1f} minutes of CPU, {inputs} inputs, "
                 f"{len(shortest)} findings",

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamspec._errors import InputError, StreamspecError, TooLargeError
 from streamspec._log.cut import ChangedError, Cut, changed
 from streamspec._log.multiset_hash import MultisetHash
-from streamspec._spool.entries import Drift, Entries, WeightRule, join
+from streamspec._spool.entries import Drift, Entries, WeightRule, join, stable_order
 from streamspec._spool.sorter import block_length
-from streamspec.contracts import Batch, Source
+from streamspec.contracts import Batch, Source, kernel
 
 # Updates this much heavier than what is left of them would drown it in rounding error.
 _MOST_CANCELLATION = 1e4
@@ -26,9 +27,18 @@ class KeyRangeSorter:
     slice must go on from there, over another replay.
     """
 
-    def __init__(self, rule: WeightRule, memory: int, after: Position | None = None) -> None:
+    def __init__(
+        self,
+        rule: WeightRule,
+        memory: int,
+        after: Position | None = None,
+        *,
+        measures: bool = False,
+    ) -> None:
         self.through: Position | None = None
-        self._rule, self._after = rule, after
+        self.cancellation = 1.0
+        """If it `measures`: the largest factor by which an entry's updates outweigh their sum."""
+        self._rule, self._after, self._measures = rule, after, measures
         self._block = block_length(memory)
         self._capacity = rule.capacity(memory)
         self._parts: list[Entries] = []
@@ -61,7 +71,24 @@ class KeyRangeSorter:
 
     def _compact(self, *, whole: bool) -> Entries:
         entries, self._parts = join(self._parts), []
-        return self._rule.compact(entries, whole=whole)
+        sums = self._rule.compact(entries, whole=whole)
+        if self._measures and len(sums) < len(entries) and entries["weight"].min() < 0:
+            worst = _worst_cancellation(entries, stable_order(entries), sums)
+            self.cancellation = max(self.cancellation, worst)
+        return sums
+
+
+@kernel
+def _worst_cancellation(updates: Entries, order: NDArray[np.int64], sums: Entries) -> float:
+    at, mass, worst = 0, 0.0, 1.0
+    for place in order:
+        position = updates[place].src, updates[place].dst
+        while at < len(sums) and (sums[at].src, sums[at].dst) < position:
+            at, mass = at + 1, 0.0
+        if at < len(sums) and (sums[at].src, sums[at].dst) == position:
+            mass += abs(updates[place].weight)
+            worst = max(worst, mass / abs(sums[at].weight))
+    return worst
 
 
 def _reaches(entries: Entries, position: Position) -> Entries:
@@ -84,6 +111,7 @@ class Replay:
         self._cut = Cut({})
         self._seen: dict[int, MultisetHash] = {}
         self._update_mass = self._entry_mass = 0.0
+        self._entry_cancellation, self._entries_fit = 1.0, False
         self._only_additions = rule.weights == "sum"
 
     def add(self, batch: Batch, partition: int) -> None:
@@ -105,15 +133,19 @@ class Replay:
         """The live entries, in as many replays as they fill the memory, if it `compacts`."""
         if not self.compacts:
             yield from (batch for batch, _ in self.parts())
-            self._entry_mass = self._update_mass
+            self._entry_mass, self._entry_cancellation = self._update_mass, 1.0
             return
         after: Position | None = None
-        self._entry_mass = 0.0
+        summed = self._rule.weights == "sum"
+        self._entry_mass, self._entry_cancellation = 0.0, 1.0
         for _ in range(self._max_passes):
-            part = self._slice(after, alone=self._rule.weights != "sum")
+            part = KeyRangeSorter(self._rule, self._memory, after, measures=summed)
+            self._fill(part, alone=not summed)
             for batch in part.entries(drift):
                 self._entry_mass += float(np.abs(batch.weight).sum())
                 yield batch
+            self._entry_cancellation = max(self._entry_cancellation, part.cancellation)
+            self._entries_fit = after is None and part.through is None
             if (after := part.through) is None:
                 return
         raise TooLargeError(
@@ -126,26 +158,33 @@ class Replay:
         """By what factor `updates` outweighs `entries`, once that has been read through."""
         return self._update_mass / self._entry_mass if self._linear else 1.0
 
+    @property
+    def entry_cancellation(self) -> float:
+        """The same for the worst single entry, which a heavier one hides in `cancellation`."""
+        return self._entry_cancellation if self._linear else 1.0
+
     def updates(self) -> Iterator[Batch]:
         """One replay, as updates that sum to the live entries."""
         if self._linear:
             return (batch for batch, _ in self.parts())
-        return self._slice(None, alone=True).entries()
+        self._fill(part := KeyRangeSorter(self._rule, self._memory), alone=True)
+        return part.entries()
 
     @property
     def _linear(self) -> bool:
+        # Sorting every pass is slower, but it keeps the digits of an entry that nearly cancels.
+        if self._entries_fit and self._entry_cancellation >= _MOST_CANCELLATION:
+            return False
         return (
             self._rule.weights == "sum"
             and self._update_mass < _MOST_CANCELLATION * self._entry_mass
         )
 
-    def _slice(self, after: Position | None, *, alone: bool) -> KeyRangeSorter:
-        part = KeyRangeSorter(self._rule, self._memory, after)
+    def _fill(self, part: KeyRangeSorter, *, alone: bool) -> None:
         for batch, _ in self.parts():
             part.add(batch)
             if alone and part.through is not None:
                 raise TooLargeError(self._why_not_linear())
-        return part
 
     def _why_not_linear(self) -> str:
         if self._rule.weights == "sum":

@@ -87,10 +87,12 @@ class ReplayedStore(Store):
         entries = counted(self._report, replay.entries(drift := Drift()), "finding the nodes of")
         census = take_census(entries, self._budget.state, undirected=spec.rule.undirected)
         view, facts = IndexedView(spec, census), census.facts
-        roundoff, nnz = facts.roundoff * replay.cancellation, facts.nnz if replay.compacts else None
+        roundoff = max(facts.roundoff * replay.cancellation, replay.entry_cancellation)
+        nnz = facts.nnz if replay.compacts else None
         facts = replace(facts, roundoff=roundoff, nnz=nnz, has_rows=spec.row_order)
         matrix = describe(facts, spec, drift, view.scales)
-        matrix = replace(matrix, drift=matrix.drift * replay.cancellation)
+        of_each = max(matrix.drift * replay.cancellation, replay.entry_cancellation)
+        matrix = replace(matrix, drift=of_each)
         return Scan(matrix, ReplayScanner(replay, view, self._memory), view.nbytes, indexed=True)
 
     def _row_scan(self) -> Scan | None:

@@ -11,6 +11,7 @@ from scipy.stats import wasserstein_distance
 import streamspec
 from benchmarks.graphs import adjacency, power_law_edges
 from benchmarks.truth import triangles_of, value_of
+from streamspec._spool.entries import WeightRule
 from streamspec.conformance import _feeds
 from streamspec.contracts import Layout
 from streamspec_operators._exact import operator as exact
@@ -286,6 +287,24 @@ def test_whole_updates_that_nearly_cancel_still_link_without_a_spool():
     updates = [(0, 1, 1e15), (0, 1, 1), (0, 1, -1e15), (1, 2, 1e15)]
     (result,) = streamspec.estimate(updates, "components", matrix="adjacency", no_spool=True)
     assert (result.status, result.value) == ("ok", 1)
+
+
+@pytest.mark.parametrize("loading", [exact.LOADING, -1.0])
+@pytest.mark.parametrize(("stat", "truth"), [("triangles", 0.1), ("logdet", np.log(0.1 * 1e18))])
+@pytest.mark.parametrize("fits", [True, False])
+def test_a_heavy_entry_does_not_hide_the_rounding_of_another_without_a_spool(
+    stat, truth, loading, fits, monkeypatch
+):
+    monkeypatch.setattr(exact, "LOADING", loading)
+    if not fits:
+        monkeypatch.setattr(WeightRule, "capacity", lambda *_: 3)
+    if stat == "triangles":
+        at, others, view = (0, 1), [(1, 2, 1), (0, 2, 1), (5, 6, 1e9)], "adjacency"
+    else:
+        at, others, view = (0, 0), [(1, 1, 1e9), (2, 2, 1e9)], "raw"
+    updates = [(*at, 1e9), (*at, 0.1), (*at, -1e9), *others]
+    (result,) = streamspec.estimate(updates, stat, matrix=view, method="exact", no_spool=True)
+    assert_exact(result, truth, 1e-6 if fits else 1e-3)
 
 
 @pytest.mark.parametrize("loading", [exact.LOADING, -1.0])

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.stats import wasserstein_distance
@@ -26,15 +27,17 @@ from benchmarks.calibration_families import FAMILIES, Family
 from benchmarks.calibration_large import LARGE_FAMILIES
 from benchmarks.truth import matrix_of, spectrum_of, triangles_of, value_of
 from streamspec_operators._exact import Exact
+from streamspec_operators._lanczos.schedule import RoundSchedule
 
 _OPERATORS = {point.name: point.load() for point in entry_points(group="streamspec.operators")}
 # The sparsifiers are operators too, but what they give is a matrix.
 METHODS = {name: kind for name, kind in _OPERATORS.items() if kind.stats & Exact.stats}
 LEAST_IN_ALL, LEAST_IN_EACH, MOST_WIDTH = 0.94, 0.89, 4
 _PEER_SEEDS = 50
-_FORMAT = 1
+_FORMAT = 2
 _ROUNDING_OF_TRUTH = 1e-10
-_REFUSED = [math.nan] * 4
+_FIGURES = "`ok`", "Held, of `ok`", "RMS error", "Median half-width"
+_REFUSED = [math.nan] * 6
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,9 @@ class Outcome:
     held: np.ndarray
     errors: np.ndarray
     half_widths: np.ndarray
+    passes: np.ndarray
+    rounds: np.ndarray
+    """How often `lanczos` went to its rounds of many probes, for any statistic of the run."""
     seconds: np.ndarray
 
     @property
@@ -87,7 +93,7 @@ class Study:
 
         def run(seed: int) -> list[list[float]]:
             value, margin = calibration_peers.PEERS[peer](matrix, seed)
-            return [[True, *_compare(truth, value, value - margin, value + margin)]]
+            return [[True, *_compare(truth, value, value - margin, value + margin), math.nan, 0]]
 
         truth = _truth("logdet", self._spectrum(case))
         (outcome,) = self._repeat(peer, _labels(case), {"tolerance": math.nan}, run, seeds)
@@ -100,10 +106,8 @@ class Study:
             truths["triangles"] = (_triangles(self._data / case.file),) * 2
 
         def run(seed: int) -> list[list[float]]:
-            results = streamspec.estimate(
-                self._data / case.file, case.stats, method=method, seed=seed, threads=1, **options
-            )
-            return _scores(case.stats, results, values, truths)
+            path = self._data / case.file
+            return _scores(path, case.stats, values, truths, method=method, seed=seed, **options)
 
         seeds = 1 if method == "exact" else self._seeds
         try:
@@ -117,13 +121,11 @@ class Study:
         def run(seed: int) -> list[list[float]]:
             member = family.draw(np.random.default_rng(seed))
             stats = [member.drawn.get(label, label) for label in family.stats]
+            known = member.spectrum, member.truths
             try:
-                results = streamspec.estimate(
-                    member.matrix, stats, method=method, seed=seed, threads=1, **options
-                )
+                return _scores(member.matrix, stats, *known, method=method, seed=seed, **options)
             except streamspec.InputError:  # The method refuses this member, and says so.
                 return [_REFUSED] * len(stats)
-            return _scores(stats, results, member.spectrum, member.truths)
 
         labels = [f"{family.name}, `{label}`" for label in family.stats]
         outcomes = self._repeat(method, labels, options, run, self._seeds)
@@ -163,8 +165,11 @@ def _labels(case: Case) -> list[str]:
     return [f"{name}, `{getattr(stat, '__name__', stat)}`" for stat in case.stats]
 
 
-def _scores(stats, results, values: np.ndarray, truths: dict) -> list[list[float]]:
-    """For each statistic: whether it is `ok`, whether it held, its error and its half-width."""
+def _scores(source, stats, values: np.ndarray, truths: dict, **options) -> list[list[float]]:
+    """One run. For each statistic, the fields of an `Outcome` from `ok` to `rounds`."""
+    run = RoundSchedule.run
+    with mock.patch.object(RoundSchedule, "run", autospec=True, side_effect=run) as rounds:
+        results = streamspec.estimate(source, stats, threads=1, **options)
     scores = []
     for stat, result in zip(stats, results, strict=True):
         if result.value is None:
@@ -178,7 +183,7 @@ def _scores(stats, results, values: np.ndarray, truths: dict) -> list[list[float
         else:
             truth = truths.get(stat) or _truth(stat, values)
             found = _compare(truth, result.value, result.low, result.high)
-        scores.append([result.status == "ok", *found])
+        scores.append([result.status == "ok", *found, result.passes, rounds.call_count])
     return scores
 
 
@@ -240,16 +245,23 @@ def _share(held: np.ndarray) -> str:
     return f"{held.mean():.1%}" if len(held) else "-"
 
 
+def _count(flags: np.ndarray) -> str:
+    return f"{flags.sum()}/{len(flags)}"
+
+
+def _joined(outcomes: list[Outcome], *fields: str) -> list[np.ndarray]:
+    return [np.concatenate([getattr(each, field) for each in outcomes]) for field in fields]
+
+
 def _figures(outcome: Outcome) -> list:
     held = _share(outcome.held[outcome.ok])
     sizes = (f"{100 * size:.2g}%" for size in (outcome.rms_error, outcome.half_width))
-    return [f"{outcome.ok.sum()}/{len(outcome.ok)}", held, *sizes]
+    return [_count(outcome.ok), held, *sizes]
 
 
 def report(study: Study, methods: list[str], cases: list[Case] | list[Family]) -> bool:
     """Prints a row for each case and then for each method. Says whether all met the targets."""
-    figures = "`ok`", "Held, of `ok`", "RMS error", "Median half-width"
-    _head("Method", "Case", "Tolerance", *figures, "Held, of all", "CPU s", "Targets")
+    _head("Method", "Case", "Tolerance", *_FIGURES, "Held, of all", "CPU s", "Targets")
     summary = []
     for method in methods:
         outcomes = []
@@ -268,11 +280,11 @@ def report(study: Study, methods: list[str], cases: list[Case] | list[Family]) -
 def _summary(method: str, outcomes: list[Outcome]) -> list:
     if not any(each.ok.any() for each in outcomes):
         return [f"`{method}`", len(outcomes), 0, "-", "-", "-", _verdict(False)]
-    ok, held = (np.concatenate([getattr(o, name) for o in outcomes]) for name in ("ok", "held"))
+    ok, held = _joined(outcomes, "ok", "held")
     worst = min((each.held[each.ok] for each in outcomes if each.ok.any()), key=np.mean)
     met = held[ok].mean() >= LEAST_IN_ALL and all(each.meets_targets for each in outcomes)
     shares = map(_share, (held[ok], worst, held[~ok]))
-    return [f"`{method}`", len(outcomes), f"{ok.sum()}/{len(ok)}", *shares, _verdict(met)]
+    return [f"`{method}`", len(outcomes), _count(ok), *shares, _verdict(met)]
 
 
 def _verdict(met: bool) -> str:
@@ -280,12 +292,22 @@ def _verdict(met: bool) -> str:
 
 
 def report_logdets(study: Study) -> None:
-    _head("Matrix", "Tool", "`ok`", "Held, of `ok`", "RMS error", "Median half-width", "CPU s")
+    _head("Matrix", "Tool", *_FIGURES, "Passes", "CPU s")
     for case in LOGDETS:
         outcomes = {"`lanczos`": next(study.of_method("lanczos", [case]))}
         outcomes |= {peer: study.of_peer(peer, case) for peer in calibration_peers.PEERS}
         for tool, each in outcomes.items():
-            _row(Path(case.file).stem, tool, *_figures(each), f"{np.median(each.seconds):.3f}")
+            costs = f"{np.median(each.passes):.0f}", f"{np.median(each.seconds):.3f}"
+            _row(Path(case.file).stem, tool, *_figures(each), *costs)
+
+
+def report_few_probes(study: Study, families: list[Family]) -> None:
+    _head("Family", "`ok`", "Held, of `ok`", "By a few probes", "Largest error over its bound")
+    for family in families:
+        outcomes = list(study.of_method("lanczos", [family]))
+        ok, held, errors, half_widths = _joined(outcomes, "ok", "held", "errors", "half_widths")
+        few, worst = outcomes[0].rounds == 0, max(abs(errors[ok]) / half_widths[ok], default=0)
+        _row(f"`{family.name}`", _count(ok), _share(held[ok]), _count(few), f"{worst:.0%}")
 
 
 def main() -> None:
@@ -304,6 +326,9 @@ def main() -> None:
     met = arguments.no_real or report(study, arguments.methods, CASES)
     if families := [family for family in generated if family.name in arguments.families]:
         met &= report(study, arguments.methods, families)
+    large = [family for family in families if family in LARGE_FAMILIES]
+    if large and "lanczos" in arguments.methods:
+        report_few_probes(study, large)
     if arguments.peers:
         report_logdets(study)
     raise SystemExit(not met)

@@ -34,7 +34,7 @@ broker: .venv/base
 	@exec $(BIN)/python -m tests.broker $(PORT)
 
 benchmark: .venv/benchmark
-	$(BIN)/python -m benchmarks.peers $(STREAMSPEC_DATA)
+	$(BIN)/python -m benchmarks.peers $(STREAMSPEC_DATA) $(OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

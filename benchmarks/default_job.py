@@ -15,7 +15,6 @@ from pyarrow import csv
 
 import streamspec
 from benchmarks import fresh_epoch, script_peer
-from benchmarks.graphs import power_law_draws, write_edges
 from benchmarks.lanczos_speed import RowsFetched, copied_bytes_a_second
 from benchmarks.processes import measure, table
 from benchmarks.whole_process import TOLERANCE, in_turns
@@ -123,11 +122,6 @@ def product_bandwidth(path):
     (result,) = streamspec.estimate(path, "bandwidth", method=Timing)
     assert result.status == "ok", result.reason
     return judged
-
-
-def ten_times_the_edges(folder, nodes, edges):
-    write_edges(path := folder / f"{10 * edges}-draws.csv", power_law_draws(nodes, 10 * edges))
-    return whole_process(path, repeats=1)
 
 
 def against_imports(path, repeats):

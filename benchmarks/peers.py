@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import default_job, fresh_epoch, kafka_speed, lanczos_speed, whole_process
-from benchmarks.graphs import power_law_edges, write_edges
+from benchmarks.graphs import power_law_draws, power_law_edges, write_edges
 
-PARTS = "default", "large", "lanczos", "text", "fresh", "kafka", "scale", "start"
+PARTS = "default", "large", "lanczos", "text", "fresh", "kafka", "start"
 
 
 def road_edges(path):
@@ -29,6 +29,7 @@ def main():
     parser.add_argument("--nodes", type=int, default=10**6)
     parser.add_argument("--edges", type=int, default=10**7)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--library-repeats", type=int, default=1, help="these take minutes each")
     parser.add_argument("--quix-python", default=sys.executable, help="a Python with quixstreams")
     given = parser.parse_args()
     graphs = {
@@ -45,20 +46,21 @@ def main():
                 judged += default_job.after_edits(path, given.repeats)
                 judged += default_job.product_bandwidth(path)
             if "lanczos" in given.only:
-                lanczos_speed.against_imate(path, given.repeats)
+                lanczos_speed.against_imate(path, given.library_repeats)
             degree = whole_process.least_degree(path) if {"text", "fresh"} & on_graphs else None
             if "text" in given.only:
-                whole_process.against_peers(path, degree, given.repeats)
+                whole_process.against_peers(path, degree, given.library_repeats)
             if "fresh" in given.only:
-                fresh_epoch.against_peers(path, degree, given.repeats)
+                fresh_epoch.against_peers(path, degree, given.library_repeats)
         if "large" in given.only:
-            judged += default_job.ten_times_the_edges(Path(folder), given.nodes, given.edges)
+            sizes = given.edges, 10 * given.edges
+            paths = [Path(folder, f"{size}-updates.csv") for size in sizes]
+            for size, path in zip(sizes, paths, strict=True):
+                write_edges(path, power_law_draws(given.nodes, size))
+            judged += default_job.whole_process(paths[1], repeats=1)
+            whole_process.by_size(paths, given.repeats)
         if "kafka" in given.only:
             kafka_speed.against_peers(given.edges // 10, given.repeats, given.quix_python)
-        if "scale" in given.only:
-            whole_process.ten_times_the_updates(
-                Path(folder), given.nodes, given.edges, given.repeats
-            )
         if "start" in given.only:
             judged += default_job.against_imports(
                 given.data / "graphs/out.opsahl-powergrid", given.repeats

@@ -25,7 +25,6 @@ from streamspec_connectors._files import FileConnector
 
 OPTIONS = {"order": "row", "no_spool": True, "matrix": "raw"}
 CHUNK_ROWS = 8000
-REPEATS = 3
 
 
 def factors(n, dominant):
@@ -116,11 +115,11 @@ def write_csv(n, path):
             csv.write_csv(table, file, csv.WriteOptions(include_header=chunk.start == 0))
 
 
-def report(n, stat, method, tolerance, path=None, megabytes=64):
+def report(n, stat, method, tolerance, repeats, path=None, megabytes=64):
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         runs = [
             pool.apply(measure, (n, stat, method, tolerance, path, megabytes))
-            for _ in range(REPEATS)
+            for _ in range(repeats)
         ]
     (e, *_), *figures = zip(*runs, strict=True)
     peak, bare, (first, *passes) = (np.median(each, axis=0) for each in figures)
@@ -143,18 +142,21 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", type=int, default=[10**5, 10**6, 10**7])
     parser.add_argument("--csv", type=int, default=10**6, help="the size also read from a file")
+    parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
     print("| Run | n | Interval | Error | State | Process | Bare scan | First reading | Passes |")
     print("|---|---|---|---|---|---|---|---|---|")
     for n in arguments.sizes:
-        report(n, "schatten:6", "walk", 0.01)
+        report(n, "schatten:6", "walk", 0.01, arguments.repeats)
     if arguments.csv:
         with tempfile.TemporaryDirectory() as folder:
             write_csv(arguments.csv, path := Path(folder, "product.csv"))
             for megabytes in (64, 1000):
-                report(arguments.csv, "schatten:6", "walk", 0.01, path, megabytes)
+                report(
+                    arguments.csv, "schatten:6", "walk", 0.01, arguments.repeats, path, megabytes
+                )
     for n in arguments.sizes:
-        report(n, "logdet", "series", 0.02)
+        report(n, "logdet", "series", 0.02, arguments.repeats)
 
 
 if __name__ == "__main__":

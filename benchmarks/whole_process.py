@@ -10,7 +10,6 @@ from statistics import median
 
 import streamspec
 from benchmarks import peer
-from benchmarks.graphs import power_law_draws, write_edges
 from benchmarks.processes import measure, table
 
 TOLERANCE = 0.001
@@ -69,16 +68,13 @@ def against_peers(path, degree, repeats):
     )
 
 
-def ten_times_the_updates(folder, nodes, updates, repeats):
-    runs = {}
-    for size in updates, 10 * updates:
-        write_edges(path := folder / f"{size}.csv", power_law_draws(nodes, size))
-        runs[f"{size:,}"] = partial(ours, path, "512MB")
-    found, own = in_turns(runs, repeats), interpreter_megabytes(folder)
+def by_size(paths, repeats):
+    runs = {path.stem: partial(ours, path, "512MB") for path in paths}
+    found, own = in_turns(runs, repeats), interpreter_megabytes(paths[0].parent)
     least = next(iter(found.values()))[0]
     table(
-        f"{nodes:,} nodes at `--memory 512MB`. The interpreter's own is {own:.0f} MB.",
-        ["Updates", "Time", "Ratio", "Peak above the interpreter"],
+        f"`logdet:1` at `--memory 512MB`. The interpreter's own is {own:.0f} MB.",
+        ["Input", "Time", "Ratio", "Peak above the interpreter"],
         *(
             (name, f"{s:.1f} s", f"{s / least:.1f}×", f"{mb - own:.0f} MB")
             for name, (s, mb) in found.items()

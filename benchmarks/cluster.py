@@ -5,6 +5,8 @@ import json
 import os
 import statistics
 import tempfile
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -121,10 +123,12 @@ def memory(folder, given):
             )
         table("The coordinator of four workers", ("Nodes", "Peak", "A pass and worker"), *rows)
         options = {"memory": "256MB", "method": "lanczos", "stats": "logdet:1"}
-        try:
-            streamspec.estimate(path, **options)
-        except streamspec.InputError as refusal:
-            print(f"\nAt --memory 256MB, one machine says: {refusal}")
+        shared = {"cluster": client.scheduler.address, "memory": "128MB"}
+        for changes in {}, shared, shared | {"tolerance": 1e-5}:  # The last needs double precision.
+            try:
+                streamspec.estimate(path, **options | changes)
+            except streamspec.InputError as refusal:
+                print(f"\nWith {options | changes}: {refusal}")
         (record,) = job(client, path, **options).records
         print("Four workers give", *(f"{k}={record[k]}" for k in ("status", "low", "high")))
 
@@ -161,22 +165,47 @@ def speed(folder, given):
     )
 
 
-def other_methods(folder, given):
-    path, rows = graph(folder, 10**5, 10**6), []
+def on_disk(processes):
+    """The bytes in their open files that have no name, as those of a spool."""
+    total = 0
+    for process in processes:
+        for descriptor in Path(f"/proc/{process}/fd").iterdir():
+            with suppress(OSError):
+                status = descriptor.stat()
+                total += 512 * status.st_blocks * (status.st_nlink == 0)
+    return total
+
+
+def job_and_disk(client, path, **options):
+    workers, fullest = client.run(os.getpid).values(), 0
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(job, client, path, **options)
+        while wait([running], 0.02).not_done:
+            fullest = max(fullest, on_disk(workers))
+    return running.result(), fullest
+
+
+def methods(folder, given, updates=10**6):
+    path, rows = graph(folder, updates // 10, updates), []
     with running_cluster(2) as client:
         for method, stat, view in [
+            ("lanczos", "logdet:1", "normalized-laplacian"),
             ("walk", "schatten:6", "normalized-laplacian"),
             ("schatten4", "schatten:4", "adjacency"),
             ("bilinear", "schatten:4", "adjacency"),
         ]:
-            found = job(client, path, method=method, stats=stat, matrix=view, tolerance=0.05)
+            options = {"method": method, "stats": stat, "matrix": view, "tolerance": 0.05}
+            # A small budget keeps the updates on disk, as those of a large graph are.
+            memory = "1GB" if method == "bilinear" else "32MB"
+            found, disk = job_and_disk(client, path, memory=memory, **options)
             sizes = found.once + found.between, found.coordinator / found.passes
-            rows.append((method, found.passes, *(f"{size / _MB:.2f} MB" for size in sizes)))
-    header = "Method", "Passes", "Sent by the workers", "Coordinator, a pass"
+            moved = (f"{size / _MB:.2f} MB" for size in sizes)
+            rows.append((method, found.passes, *moved, f"{disk / updates:.0f} B"))
+    header = "Method", "Passes", "Sent by the workers", "Coordinator, a pass", "Disk, an update"
     table("10⁶ updates on 10⁵ nodes, two workers", header, *rows)
 
 
-PARTS = {"traffic": traffic, "memory": memory, "speed": speed, "methods": other_methods}
+PARTS = {"traffic": traffic, "memory": memory, "speed": speed, "methods": methods}
 
 
 def main():

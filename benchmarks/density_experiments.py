@@ -14,7 +14,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.polynomial.chebyshev import chebvander
 
-from benchmarks.density_matrices import cases
+import streamspec
+from benchmarks.density_matrices import cases, communities
 from benchmarks.walk_experiments import table
 from streamspec._plugins import operators
 from streamspec.contracts import RowSums
@@ -115,6 +116,13 @@ def by_default(case, method, seeds=3):
     return f"{passes:.0f}, {error:.4f}, {seconds:.2f} s{' (unconverged)' * bool(unconverged)}"
 
 
+def total_read(nodes, tolerance):
+    """What `sampled-matvec` reads after the pass that builds its index."""
+    options = {"matrix": "normalized-adjacency", "method": "sampled-matvec", "tolerance": tolerance}
+    (found,) = streamspec.estimate(communities(nodes), "density", **options)
+    return f"{found.fraction_read * (found.passes - 1):.0%}, {found.status}"
+
+
 def draw(axes, title, label, steps, errors):
     for name, found in errors.items():
         low, median, high = np.percentile(found, [25, 50, 75], axis=1)
@@ -155,6 +163,8 @@ def main():
     table(f"Error by the fraction read, {SAMPLED_PASSES} passes", ["Read", *FRACTIONS], sampled)
     table("With true moments", ["Matrix", "kpm's error over moment matching's"], ratios)
     table("At the default tolerance: passes, error, CPU time", ["Matrix", *methods], defaults)
+    totals = {n: [total_read(n, tolerance) for tolerance in (0.2, 0.1)] for n in (1000, 2500)}
+    table("Entries read in all, by tolerance", ["Nodes", 0.2, 0.1], totals)
     for name, figure in figures.items():
         figure.axes[0].set_ylabel("Wasserstein-1 error")
         entries = figure.axes[0].get_legend_handles_labels()

@@ -108,6 +108,14 @@ def rotated(draw):
     return Case((matrix + matrix.T) / 2, values)
 
 
+def communities(nodes):
+    """The edges of four equal communities, which are 42% of all pairs."""
+    src, dst = np.triu_indices(nodes, 1)
+    chance = np.where(src % 4 == dst % 4, 0.78, 0.3)
+    kept = np.random.default_rng(0).random(len(src)) < chance
+    return sparse.coo_array((np.ones(kept.sum()), (src[kept], dst[kept])), (nodes, nodes))
+
+
 def cases(folder):
     """By name, each built when it is called. The first three are graphs."""
     return {

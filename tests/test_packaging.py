@@ -11,6 +11,11 @@ WHERE = "import streamspec, streamspec_connectors as c, streamspec_operators as 
 WHERE += "print(streamspec.__file__, c.__file__, o.__file__, sep='\\n')"
 
 
+@pytest.fixture(autouse=True)
+def default_cache_folders(monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+
+
 def test_a_wheel_built_from_the_sdist_works_outside_the_checkout_and_read_only(tmp_path):
     def python(*arguments, **keywords):
         environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}

@@ -229,8 +229,15 @@ class JohnsonLindenstrauss:
 
 def _read_copies(embedded: Floats) -> TraceCopies:
     unit, blocks = largest(embedded), np.split(embedded, 2 * FEWEST_COPIES)
+
+    def scaled(block: Floats) -> Floats:
+        """Dividing the strided block itself would take a buffer of its size besides."""
+        copy = block.copy("K")
+        copy /= unit
+        return copy
+
     values = [
-        np.square((first / unit) @ (second / unit).T).sum()
+        np.square(scaled(first) @ scaled(second).T).sum()
         for first, second in zip(blocks[::2], blocks[1::2], strict=True)
     ]
     return TraceCopies(np.array(values), unit * math.sqrt(len(blocks)))

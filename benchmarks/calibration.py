@@ -297,7 +297,8 @@ def report_logdets(study: Study) -> None:
         outcomes = {"`lanczos`": next(study.of_method("lanczos", [case]))}
         outcomes |= {peer: study.of_peer(peer, case) for peer in calibration_peers.PEERS}
         for tool, each in outcomes.items():
-            costs = f"{np.median(each.passes):.0f}", f"{np.median(each.seconds):.3f}"
+            passes = "" if tool in calibration_peers.PEERS else f"{np.median(each.passes):.0f}"
+            costs = passes, f"{np.median(each.seconds):.3f}"
             _row(Path(case.file).stem, tool, *_figures(each), *costs)
 
 

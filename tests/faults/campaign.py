@@ -114,7 +114,7 @@ class Campaign:
     def truncate_the_spool(self):
         self._feed_a_stage()
         self._start_and_catch_up()
-        largest = max((self._folder / "state/spool").iterdir(), key=lambda f: f.stat().st_size)
+        largest = max(self._files_of_updates(), key=lambda file: file.stat().st_size)
         largest.write_bytes(largest.read_bytes()[:100])
         self._feed_a_stage()
         assert "built again from the source" in self._start_and_catch_up()
@@ -192,6 +192,13 @@ class Campaign:
         eventually(lambda: self._published() >= self._fed - 1 or not job.running)
         job.send_signal(signal.SIGTERM)
         return job.end(0)
+
+    def _files_of_updates(self):
+        """The spool's folder also holds the baseline of `change`, which is never built again."""
+        state = self._folder / "state"
+        saved = json.loads((state / "checkpoint").read_bytes().partition(b"\n")[2])["epochs"]
+        named = json.dumps([saved["spools"], *(group["spool"] for _, group in saved["groups"])])
+        return [file for file in (state / "spool").iterdir() if file.name in named]
 
     def _published(self):
         output = self._folder / "out.jsonl"

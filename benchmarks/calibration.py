@@ -172,6 +172,7 @@ def _scores(source, stats, values: np.ndarray, truths: dict, **options) -> list[
         results = streamspec.estimate(source, stats, threads=1, **options)
     scores = []
     for stat, result in zip(stats, results, strict=True):
+        assert result.status != "failed", result.reason
         if result.value is None:
             found = [False, math.nan, math.inf]
         elif stat == "density":

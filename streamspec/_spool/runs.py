@@ -53,7 +53,8 @@ class NarrowRun(DiskArray):
         before = np.clip(split - starts, 0, counts)
         _widen(narrow := self._narrow.gather(starts, before), entries)
         if self._wide:
-            entries[len(narrow) :] = self._wide.gather(starts + before - split, counts - before)
+            wide_starts = np.maximum(starts - split, 0)
+            entries[len(narrow) :] = self._wide.gather(wide_starts, counts - before)
         return entries
 
     def _append_narrow(self, entries: Entries) -> bool:

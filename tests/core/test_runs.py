@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import streamspec
 from streamspec._spool import runs, scratch
@@ -28,9 +29,19 @@ def test_a_narrow_run_loses_nothing(top, misfit):
         run.append(part)
     whole = np.concatenate(parts)
     assert run.whole().tobytes() == whole.tobytes()
+    assert np.concatenate(list(run.blocks(35))).tobytes() == whole.tobytes()
     starts, counts = np.array([3, 19_990, 20_040, 20_100]), np.array([5, 20, 30, 50])
     wanted = np.concatenate([whole[a : a + n] for a, n in zip(starts, counts, strict=True)])
     assert run.gather(starts, counts).tobytes() == wanted.tobytes()
+
+
+@pytest.mark.parametrize("method", ["auto", "lanczos", "walk"])
+def test_a_last_weight_that_needs_double_precision_spoils_no_estimate(method):
+    diagonal = np.append(np.ones(300_000), 0.1)
+    options = {"matrix": "raw", "method": method, "memory": "64MB"}
+    (norm,) = streamspec.estimate(sparse.diags_array(diagonal), "schatten:4", **options)
+    assert norm.status == "ok", norm.reason
+    assert norm.value == pytest.approx(np.linalg.norm(diagonal, 4), rel=0.01)
 
 
 @pytest.mark.parametrize("memory", [16, 1000, 10**6])

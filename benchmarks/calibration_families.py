@@ -76,6 +76,19 @@ def light_clique(rng: np.random.Generator) -> Member:
     return Member(sparse.block_diag(parts, format="csr"), spectrum, drawn=drawn)
 
 
+def heavy_entries(rng: np.random.Generator) -> Member:
+    """Small graphs, often singular, with a few heavy entries on one side of the diagonal.
+
+    The largest singular values converge first, and rounding then makes Lanczos repeat them.
+    """
+    blocks = np.triu(rng.random((int(log_uniform(rng, 300, 1000)), 8, 8)) < 0.4, 1) * 1.0
+    blocks += blocks.transpose(0, 2, 1) + np.eye(8)
+    count = rng.integers(2, 7)
+    blocks[:count, 0, 1] = log_uniform(rng, 100, 1000) * rng.uniform(0.3, 1, count)
+    matrix = sparse.block_diag([*map(sparse.coo_array, blocks)], "csr")
+    return Member(matrix, np.linalg.svd(blocks, compute_uv=False).ravel())
+
+
 def random_graph(rng: np.random.Generator, size: int, degree: float) -> np.ndarray:
     """Connected, with weights 1."""
     upper = np.triu(rng.random((size, size)) < degree / size, 1) | np.eye(size, k=1, dtype=bool)
@@ -253,6 +266,7 @@ FAMILIES = [
     Family("jittered-kernel", jittered_kernel, "raw", _PDET),
     Family("low-rank", low_rank, "raw", _PDET),
     Family("star", star, _NORMALIZED, ("heat-trace:T",), only=("lanczos",)),
+    Family("heavy-entries", heavy_entries, "raw", ("schatten:1",), only=("lanczos",)),
     Family("mixed-units", mixed_units, "raw", ("trace-inverse", "logdet")),
     Family("features", features, "covariance", _OF_ROWS),
     Family(

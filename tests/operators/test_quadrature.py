@@ -8,11 +8,10 @@ from scipy.stats import wasserstein_distance
 from streamspec.contracts import Matrix
 from streamspec_operators._krylov.quadrature import Quadrature
 from streamspec_operators._lanczos.density import DensityEstimator
+from streamspec_operators._lanczos.estimator import HIGH, LOW, bracket_from_zero
 from streamspec_operators._lanczos.poles import LogdetEstimator
 from streamspec_operators._lanczos.sums import SchattenEstimator
-from streamspec_operators._spectrum import (
-    unit_of,
-)
+from streamspec_operators._spectrum import unit_of
 
 SIZE = 150
 SPECTRA = {
@@ -73,6 +72,30 @@ def test_schatten_norms_are_bracketed(name, p):
     values = SPECTRA[name]
     truth = (SIZE * MASSES @ np.abs(values) ** p) ** (1 / p)
     assert_brackets(SchattenEstimator(matrix_of(values), p), values, truth)
+
+
+def rounded_coefficients(values, steps, rng):
+    """Of 16 recurrences whose products err by 10⁻¹⁴, so that they repeat converged eigenvalues.
+
+    Their spectrum is ±values, as for Golub-Kahan steps on a matrix with these singular values.
+    """
+    current, behind, beta = np.tile(np.sqrt(MASSES), (16, 1)), 0, np.empty((16, steps))
+    for j in range(steps):
+        following = values * current * rng.normal(1, 1e-14, current.shape) - behind
+        beta[:, j] = np.linalg.norm(following, axis=1)
+        current, behind = following / beta[:, j, None], beta[:, j, None] * current
+    return np.zeros_like(beta), beta
+
+
+def test_repeated_ritz_values_do_not_close_the_bracket_of_the_squared_measure():
+    values = np.r_[np.linspace(0, 0.02, SIZE - 3), 0.4, 0.5, 0.9]
+    alpha, beta = rounded_coefficients(values, 80, np.random.default_rng(0))
+    for steps in range(2, 81, 2):
+        stacks = alpha[:, :steps].copy(), beta[:, :steps].copy()
+        squared = Quadrature(*stacks, (-1, 1), 1e-13, SIZE).squared
+        rows = bracket_from_zero(lambda t: np.sqrt(np.maximum(t, 0)), squared).rows
+        assert np.all(rows[:, LOW] <= MASSES @ values)
+        assert np.all(rows[:, HIGH] >= MASSES @ values)
 
 
 @pytest.mark.parametrize("name", SPECTRA)

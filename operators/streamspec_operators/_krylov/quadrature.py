@@ -156,7 +156,8 @@ class Quadrature:
     def squared(self) -> "Quadrature":
         """The measure of λ², whose moments are known through degree m. Needs m >= 2."""
         steps = self.steps if self.exhausted.all() else self.steps // 2
-        alpha, beta = _jacobi(self.middle.nodes**2, self.middle.weights, steps)
+        noise = 16 * _EPSILON * np.abs(self.gauss.nodes).max() ** 2
+        alpha, beta = _jacobi_of_square(self._alpha, self._beta, steps, noise)
         top = max(-self.low, self.high) ** 2
         roundoff, skew = 3 * self._roundoff, 2 * self.skew * top**0.5
         return Quadrature(alpha, beta, (0.0, top), roundoff, self._dimension, self._risk, skew)
@@ -223,13 +224,26 @@ def _rule(alpha: Floats, beta: Floats) -> QuadratureRule:
     )
 
 
-def _jacobi(nodes: Floats, weights: Floats, steps: int) -> tuple[Floats, Floats]:
-    """Lanczos on diag(nodes) from √weights."""
-    alpha, beta = np.zeros((len(nodes), steps)), np.zeros((len(nodes), steps))
-    current, behind = np.sqrt(weights), np.zeros_like(nodes)
-    noise = 16 * np.finfo(float).eps * nodes.max()
+def _jacobi_of_square(
+    diagonal: Floats, couplings: Floats, steps: int, noise: float
+) -> tuple[Floats, Floats]:
+    """Lanczos on T² from the first basis vector, for each probe's Jacobi matrix T.
+
+    Step j reads only the first 2j rows of T, so rounding cannot bring in what is not known. On the
+    squared nodes of a rule it can, and then the Radau rules close in on that rule.
+    """
+
+    def times_jacobi(vectors: Floats) -> Floats:
+        products = np.zeros_like(vectors)
+        products[:, :-1] = diagonal * vectors[:, :-1] + couplings * vectors[:, 1:]
+        products[:, 1:] += couplings * vectors[:, :-1]
+        return products
+
+    alpha, beta = np.zeros((2, len(diagonal), steps))
+    current, behind = np.zeros((2, len(diagonal), diagonal.shape[1] + 1))
+    current[:, 0] = 1
     for j in range(steps):
-        following = nodes * current - behind
+        following = times_jacobi(times_jacobi(current)) - behind
         alpha[:, j] = np.einsum("ij,ij->i", current, following)
         following -= alpha[:, j, None] * current
         norm = np.linalg.norm(following, axis=1, keepdims=True)

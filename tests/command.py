@@ -18,3 +18,8 @@ def run(*arguments, status=0, **keywords):
 
 def records(text):
     return [json.loads(line) for line in text.splitlines()]
+
+
+def checkpoint_of(state):
+    """What a job saved in this state directory. The file's first line is a header."""
+    return json.loads((state / "checkpoint").read_bytes().partition(b"\n")[2])

@@ -16,6 +16,7 @@ from streamspec._options import Options
 from streamspec._spool.name_table import NameTable
 from streamspec._spool.scratch import Files
 from streamspec.contracts import Names, node_ids
+from tests.command import checkpoint_of
 from tests.naming import NAMING, Departed, Members, listed
 
 EDGES = [("ann", "7"), ("007", "Zoë"), ("-3", "ann"), (str(2**63 + 5), str(2**64 - 1)), ("0", "7")]
@@ -129,7 +130,7 @@ def test_the_history_of_each_group_keeps_its_names():
 def test_the_table_follows_the_live_nodes(tmp_path):
     job = {"every": 500, "window": 20, "until_end": True, "memory": "1MB", **NAMING}
     assert len(list(streamspec.run(churn(20_000), "members", state=tmp_path, **job))) == 40
-    saved = json.loads((tmp_path / "checkpoint").read_bytes().partition(b"\n")[2])["names"]
+    saved = checkpoint_of(tmp_path)["names"]
     assert 0 < sum(run["index"]["length"] for run in saved["runs"]) < 3000
     assert len(list((tmp_path / "spool").iterdir())) < 12
 
@@ -140,7 +141,7 @@ def test_damaged_names_are_read_again_and_missing_ones_are_learned(tmp_path, cap
     list(streamspec.run(iter(feed[:1]), "rows", **job))
     (second,) = streamspec.run(iter(feed[1:2]), "members", **job)
     assert listed(second) == [str(node_ids(["a"])[0]), "b", "c"]
-    saved = json.loads((tmp_path / "checkpoint").read_bytes().partition(b"\n")[2])["names"]
+    saved = checkpoint_of(tmp_path)["names"]
     (tmp_path / "spool" / saved["runs"][0]["text"]["name"]).write_text("??")
     assert listed(list(streamspec.run(feed, "members", **job))[-1]) == list("abcde")
     assert "names of the nodes are damaged" in caplog.text

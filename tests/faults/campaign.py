@@ -11,7 +11,7 @@ from collections import Counter
 import pytest
 
 import streamspec
-from tests.command import records
+from tests.command import checkpoint_of, records
 from tests.faults.jobs import Job, Trap
 from tests.kafka.clients import consume, eventually, open_transaction, producer, trim
 
@@ -196,7 +196,7 @@ class Campaign:
     def _files_of_updates(self):
         """The spool's folder also holds the baseline of `change`, which is never built again."""
         state = self._folder / "state"
-        saved = json.loads((state / "checkpoint").read_bytes().partition(b"\n")[2])["epochs"]
+        saved = checkpoint_of(state)["epochs"]
         named = json.dumps([saved["spools"], *(group["spool"] for _, group in saved["groups"])])
         return [file for file in (state / "spool").iterdir() if file.name in named]
 
